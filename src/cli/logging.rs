@@ -1,0 +1,69 @@
+//! Logs go to standard error, in batches: a write for each request would cost a system call.
+
+use std::io::{self, BufWriter, IsTerminal, Stderr, Write};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+
+use crate::config::Config;
+
+const FLUSH_EVERY: Duration = Duration::from_millis(50);
+
+/// Flushes the log when dropped.
+pub struct Log(Arc<Buffer>);
+
+struct Buffer(Mutex<BufWriter<Stderr>>);
+
+pub fn start(config: &Config) -> Log {
+    let buffer = Arc::new(Buffer(Mutex::new(BufWriter::with_capacity(64 * 1024, io::stderr()))));
+    let watched = Arc::downgrade(&buffer);
+    std::thread::spawn(move || flush_regularly(&watched));
+
+    // Libraries log request and statement details at their lower levels.
+    let libraries = config.log_level.min(LevelFilter::WARN);
+    let filter = Targets::new().with_default(libraries).with_target("deputy", config.log_level);
+    let lines = tracing_subscriber::fmt::layer().with_writer(buffer.clone()).with_target(false);
+    let registry = tracing_subscriber::registry().with(filter);
+    if config.log_as_json {
+        registry.with(lines.json().flatten_event(true)).init();
+    } else {
+        registry.with(lines.with_ansi(io::stderr().is_terminal())).init();
+    }
+    Log(buffer)
+}
+
+fn flush_regularly(buffer: &Weak<Buffer>) {
+    while let Some(buffer) = buffer.upgrade() {
+        buffer.flush_quietly();
+        std::thread::sleep(FLUSH_EVERY);
+    }
+}
+
+impl Buffer {
+    /// If standard error is gone, there is nowhere left to say so.
+    fn flush_quietly(&self) {
+        let _ = self.0.lock().flush();
+    }
+}
+
+impl Write for &Buffer {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let _ = self.0.lock().write_all(line);
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.lock().flush()
+    }
+}
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        self.0.flush_quietly();
+    }
+}

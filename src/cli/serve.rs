@@ -1,0 +1,65 @@
+//! `deputy serve`
+
+use anyhow::{Context, Result};
+use secrecy::ExposeSecret;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use crate::clock::Clock;
+use crate::config::Config;
+use crate::node::{Node, Purpose};
+use crate::service::install::{self, FIRST_ISSUER, FirstKey, Installed};
+
+pub async fn run(config: &Config) -> Result<()> {
+    // Before anything is made: a first start that fails after it would lose its secrets.
+    let listener = TcpListener::bind(config.listen).await;
+    let listener =
+        listener.with_context(|| format!("cannot listen on {} (DEPUTY_LISTEN)", config.listen))?;
+    let address = listener.local_addr()?;
+    let node = Node::open(config, Clock::default(), Purpose::Serve(address.port())).await?;
+    let stop = stop_on_signal()?;
+
+    let is_private = node.data_dir.is_some();
+    let generated = (is_private && config.bootstrap_key.is_none()).then(FirstKey::generate);
+    let first_key = config.bootstrap_key.as_ref().or(generated.as_ref());
+    let installed = install::install(&node.app, first_key, is_private).await?;
+    if let Some(folder) = &node.data_dir {
+        let issuer = format!("{}/{FIRST_ISSUER}", node.app.public_url);
+        println!("\nDeputy is running.\n\n  Issuer    {issuer}\n  Data      {}", folder.display());
+        if let Some(installed) = installed {
+            welcome(&issuer, generated.as_ref(), installed);
+        }
+        println!();
+    }
+
+    tracing::info!(%address, public_url = node.app.public_url, "listening");
+    node.serve(listener, stop).await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn welcome(issuer: &str, key: Option<&FirstKey>, installed: Installed) {
+    if let Some(FirstKey { id, secret }) = key {
+        println!("  API key   {id}:{}", secret.expose_secret());
+    }
+    if let Some((agent, secret)) = installed.sample {
+        println!("\nGet a token for the sample agent:\n");
+        println!(
+            "  curl -u {agent}:{secret} -d grant_type=client_credentials {issuer}/oauth/token"
+        );
+    }
+    println!("\nThese secrets are shown only this once.");
+}
+
+fn stop_on_signal() -> Result<CancellationToken> {
+    let stop = CancellationToken::new();
+    for kind in [SignalKind::interrupt(), SignalKind::terminate()] {
+        let (mut signals, stop) = (signal(kind)?, stop.clone());
+        tokio::spawn(async move {
+            signals.recv().await;
+            stop.cancel();
+        });
+    }
+    Ok(stop)
+}

@@ -1,0 +1,121 @@
+//! The server's settings, checked. `docs/configuration.md` describes them.
+
+mod sources;
+pub mod text_file;
+
+use std::io::IsTerminal;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+use sqlx::ConnectOptions;
+use sqlx::postgres::PgConnectOptions;
+use tracing::level_filters::LevelFilter;
+use url::Url;
+
+pub use self::sources::{Sources, flags};
+use crate::crypto::MasterKey;
+use crate::domain::api_key::{check_chosen_secret, parse_network, split_credentials};
+use crate::outbound::Allowance;
+use crate::service::install::FirstKey;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+pub struct Config {
+    pub listen: SocketAddr,
+    pub public_url: Option<String>,
+    /// `None` is a private Postgres.
+    pub database: Option<PgConnectOptions>,
+    pub database_connections: u32,
+    pub data_dir: Option<PathBuf>,
+    pub master_key: Option<MasterKey>,
+    pub bootstrap_key: Option<FirstKey>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub allow_outbound: Vec<Allowance>,
+    pub log_level: LevelFilter,
+    pub log_as_json: bool,
+}
+
+impl Config {
+    pub fn from_sources(sources: &Sources) -> Result<Self, ConfigError> {
+        Ok(Self {
+            listen: sources.read("listen", address)?.unwrap_or(([127, 0, 0, 1], 8080).into()),
+            public_url: sources.read("public_url", public_url)?,
+            database: sources.read("database_url", database)?,
+            database_connections: sources.read("database_connections", pool_size)?.unwrap_or(10),
+            data_dir: sources.read("data_dir", |path| std::path::absolute(path))?,
+            master_key: sources.read("master_key", MasterKey::decode)?,
+            bootstrap_key: sources.read("bootstrap_key", first_key)?,
+            trusted_proxies: sources
+                .read("trusted_proxies", |text| list(text, network))?
+                .unwrap_or_default(),
+            allow_outbound: sources
+                .read("allow_outbound", |text| list(text, allowance))?
+                .unwrap_or_default(),
+            log_level: sources.read("log_level", str::parse)?.unwrap_or(LevelFilter::INFO),
+            log_as_json: sources
+                .read("log_format", is_json)?
+                .unwrap_or_else(|| !std::io::stderr().is_terminal()),
+        })
+    }
+}
+
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let found = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
+    found.ok_or("must be an address and a port, such as 127.0.0.1:8080")
+}
+
+fn public_url(text: &str) -> Result<String, &'static str> {
+    let is_plain = |url: &Url| {
+        matches!(url.scheme(), "http" | "https")
+            && url.username().is_empty()
+            && url.password().or(url.query()).or(url.fragment()).is_none()
+    };
+    let url = Url::parse(text).ok().filter(is_plain);
+    let url = url
+        .ok_or("must be an http or https URL without a query, such as https://auth.example.com")?;
+    Ok(url.as_str().trim_end_matches('/').to_owned())
+}
+
+fn database(text: &str) -> Result<PgConnectOptions, &'static str> {
+    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
+    let options = url.and_then(|url| PgConnectOptions::from_url(&url).ok());
+    options.ok_or("must be a URL such as postgres://user:password@host/database")
+}
+
+fn pool_size(text: &str) -> Result<u32, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|size| (2..=1000).contains(size))
+        .ok_or("must be a number from 2 to 1000")
+}
+
+fn first_key(text: &str) -> Result<FirstKey, String> {
+    let (id, secret) =
+        split_credentials(text).ok_or("must be key_<32 lower-case hex digits>:<secret>")?;
+    check_chosen_secret(secret).map_err(|why| format!("its secret {why}"))?;
+    Ok(FirstKey { id, secret: secret.into() })
+}
+
+fn list<T>(text: &str, item: fn(&str) -> Result<T, String>) -> Result<Vec<T>, String> {
+    text.split([',', ' ', '\n']).filter(|part| !part.is_empty()).map(item).collect()
+}
+
+fn network(text: &str) -> Result<IpNet, String> {
+    parse_network(text).ok_or_else(|| format!("`{text}` is not a CIDR, such as 10.0.0.0/8"))
+}
+
+fn allowance(text: &str) -> Result<Allowance, String> {
+    let (slug, cidr) =
+        text.split_once('=').map_or((None, text), |(slug, cidr)| (Some(slug.into()), cidr));
+    Ok(Allowance { slug, network: network(cidr)? })
+}
+
+fn is_json(text: &str) -> Result<bool, &'static str> {
+    match text {
+        "json" | "text" => Ok(text == "json"),
+        _ => Err("must be json or text"),
+    }
+}

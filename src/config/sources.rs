@@ -1,0 +1,152 @@
+//! Where settings come from: flags, then the environment, then a TOML file.
+
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::path::Path;
+
+use clap::{Arg, ArgMatches};
+
+use super::{ConfigError, text_file};
+
+struct Setting {
+    name: &'static str,
+    help: &'static str,
+    /// It also has a `_file` form.
+    is_secret: bool,
+}
+
+const fn plain(name: &'static str, help: &'static str) -> Setting {
+    Setting { name, help, is_secret: false }
+}
+
+const fn secret(name: &'static str, help: &'static str) -> Setting {
+    Setting { name, help, is_secret: true }
+}
+
+const SETTINGS: &[Setting] = &[
+    plain("listen", "Address to listen on [default: 127.0.0.1:8080]"),
+    plain("public_url", "URL at which clients reach Deputy [default: http://localhost:PORT]"),
+    secret("database_url", "Postgres to use [default: a private one in the data folder]"),
+    plain("database_connections", "Size of the connection pool [default: 10]"),
+    plain("data_dir", "Folder of the private Postgres [default: the platform's data folder]"),
+    secret("master_key", "32 bytes in base64 that seal keys and stored secrets"),
+    secret("bootstrap_key", "First API key of an empty database, as key_<32 hex>:<secret>"),
+    plain("trusted_proxies", "CIDRs whose X-Forwarded-For counts, with commas between"),
+    plain("allow_outbound", "Private CIDRs that Deputy may call, as CIDR or slug=CIDR"),
+    plain("log_level", "error, warn, info, debug or trace [default: info]"),
+    plain("log_format", "json or text [default: text on a terminal, else json]"),
+];
+
+/// Every name that a source may use, with its help.
+fn names() -> impl Iterator<Item = (String, Option<&'static str>)> {
+    SETTINGS.iter().flat_map(|setting| {
+        let from_file = setting.is_secret.then(|| (format!("{}_file", setting.name), None));
+        [(setting.name.to_owned(), Some(setting.help))].into_iter().chain(from_file)
+    })
+}
+
+pub fn flags() -> impl Iterator<Item = Arg> {
+    let config = ("config".to_owned(), Some("TOML file of settings"));
+    [config].into_iter().chain(names()).map(|(name, help)| {
+        let help =
+            format!("{} [env: {}]", help.unwrap_or("The same, read from a file"), variable(&name));
+        let flag = Arg::new(&name).long(name.replace('_', "-")).value_name("VALUE");
+        flag.help(help).help_heading("Settings").global(true)
+    })
+}
+
+fn variable(name: &str) -> String {
+    format!("DEPUTY_{}", name.to_uppercase())
+}
+
+/// A value, and what its user calls the place where they wrote it.
+struct Given {
+    value: String,
+    place: String,
+}
+
+/// Strongest first.
+pub struct Sources(Vec<HashMap<String, Given>>);
+
+impl Sources {
+    pub fn gather(matches: &ArgMatches) -> Result<Self, ConfigError> {
+        let all = || names().map(|(name, _)| name).chain(["config".to_owned()]);
+        let flags = all().filter_map(|name| {
+            let value = matches.get_one::<String>(&name)?.clone();
+            Some((name.clone(), Given { value, place: format!("--{}", name.replace('_', "-")) }))
+        });
+        let environment = all().filter_map(|name| {
+            let value = std::env::var(variable(&name)).ok().filter(|value| !value.is_empty())?;
+            Some((name.clone(), Given { value, place: variable(&name) }))
+        });
+        let mut sources = Self(vec![flags.collect(), environment.collect()]);
+        if let Some(layer) = sources.read("config", |path| from_file(Path::new(path)))? {
+            sources.0.push(layer);
+        }
+        Ok(sources)
+    }
+
+    pub fn of(pairs: &[(&str, &str)]) -> Self {
+        let given = |&(name, value): &(&str, &str)| {
+            (name.into(), Given { value: value.into(), place: name.into() })
+        };
+        Self(vec![pairs.iter().rev().map(given).collect()])
+    }
+
+    /// Parses the strongest value of a setting. An error names its place and never the value.
+    pub fn read<T, E: Display>(
+        &self,
+        name: &str,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Result<Option<T>, ConfigError> {
+        let at = |given: &Given, why: &dyn Display| ConfigError(format!("{}: {why}", given.place));
+        for layer in &self.0 {
+            let (given, value) = match (layer.get(name), layer.get(&format!("{name}_file"))) {
+                (None, None) => continue,
+                (Some(given), None) => (given, given.value.clone()),
+                (None, Some(file)) => {
+                    (file, text_file::read(Path::new(&file.value)).map_err(|why| at(file, &why))?)
+                }
+                (Some(given), Some(file)) => {
+                    return Err(at(given, &format!("set this or {}, not both", file.place)));
+                }
+            };
+            return parse(value.trim()).map(Some).map_err(|why| at(given, &why));
+        }
+        Ok(None)
+    }
+}
+
+fn from_file(path: &Path) -> Result<HashMap<String, Given>, String> {
+    let text = text_file::read(path)?;
+    let line_of =
+        |offset: usize| format!("{}, line {}", path.display(), text_file::line_at(&text, offset));
+    // The parser's own report would quote the line, which may hold a secret.
+    let table: HashMap<toml::Spanned<String>, toml::Value> =
+        toml::from_str(&text).map_err(|error| {
+            format!("{}: {}", line_of(error.span().map_or(0, |it| it.start)), error.message())
+        })?;
+    let given = table.into_iter().map(|(name, value)| {
+        let (line, name) = (line_of(name.span().start), name.into_inner());
+        if !names().any(|(known, _)| known == name) {
+            return Err(format!("{line}: `{name}` is not a setting"));
+        }
+        let place = format!("{line}: {name}");
+        let value =
+            flatten(value).ok_or_else(|| format!("{place}: must be text, a number or a list"))?;
+        Ok((name, Given { value, place }))
+    });
+    given.collect()
+}
+
+/// The value as it would be written in the environment.
+fn flatten(value: toml::Value) -> Option<String> {
+    match value {
+        toml::Value::String(text) => Some(text),
+        toml::Value::Integer(number) => Some(number.to_string()),
+        toml::Value::Array(items) => {
+            Some(items.into_iter().map(flatten).collect::<Option<Vec<_>>>()?.join(","))
+        }
+        _ => None,
+    }
+}

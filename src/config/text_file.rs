@@ -1,0 +1,33 @@
+//! Reading a file that a person wrote, in whichever editor.
+
+use std::path::Path;
+
+/// Takes UTF-8 with or without a byte-order mark, and UTF-16 with one, as PowerShell writes it.
+pub fn read(path: &Path) -> Result<String, String> {
+    let name = path.display();
+    let bytes = std::fs::read(path).map_err(|error| format!("cannot read {name}: {error}"))?;
+    let utf16 = |body: &[u8], unit: fn([u8; 2]) -> u16| {
+        let units: Vec<_> = body.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16(&units)
+            .map_err(|_| format!("{name} is not valid UTF-16; save it as UTF-8"))
+    };
+    let text = match bytes.as_slice() {
+        [0xFF, 0xFE, body @ ..] => utf16(body, u16::from_le_bytes)?,
+        [0xFE, 0xFF, body @ ..] => utf16(body, u16::from_be_bytes)?,
+        [0xEF, 0xBB, 0xBF, body @ ..] | body => {
+            str::from_utf8(body).map(String::from).map_err(|error| {
+                let line = line_at(&String::from_utf8_lossy(body), error.valid_up_to());
+                format!("{name}, line {line}: not UTF-8; save the file as UTF-8")
+            })?
+        }
+    };
+    if text.contains('\0') {
+        return Err(format!("{name} is not UTF-8 text; save it as UTF-8"));
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// The line, from 1, in which a byte offset falls.
+pub fn line_at(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+}

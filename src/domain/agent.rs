@@ -1,0 +1,209 @@
+//! The agent, its policy, and the one table of status transitions.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Timestamp;
+use super::aid::Address;
+use super::emoji::EmojiId;
+use super::id::{AgentId, IssuerId, UserId};
+use super::rate::PerMinute;
+use super::role::RoleId;
+use super::scope::Scopes;
+use super::state::State;
+use super::text::{AbsoluteUri, FreeObject, Label, Name, Note, bounded, short_list};
+use super::time::Stamps;
+use super::trust::Score;
+use super::word::words;
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct Agent {
+    pub id: AgentId,
+    pub issuer_id: IssuerId,
+    #[serde(flatten)]
+    pub spec: AgentSpec,
+    #[serde(flatten)]
+    pub state: State<AgentStatus>,
+    /// Who registered or approved it.
+    pub sponsor: String,
+    pub reviewed_at: Option<Timestamp>,
+    /// Tokens carry the epoch in which they were issued. Raising it revokes them all, however
+    /// the nodes' clocks differ.
+    #[serde(skip)]
+    pub token_epoch: i64,
+    #[serde(flatten)]
+    pub stamps: Stamps,
+}
+
+impl Agent {
+    pub fn is_expired(&self, now: Timestamp) -> bool {
+        self.spec.expires_at.is_some_and(|expiry| now >= expiry)
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct AgentSpec {
+    pub name: Name,
+    pub description: Option<Note>,
+    pub model: Option<Label>,
+    pub provider: Option<Label>,
+    pub version: Option<Label>,
+    #[serde(default)]
+    pub scopes: Scopes,
+    pub role_id: Option<RoleId>,
+    #[serde(default = "own_secret", deserialize_with = "short_list")]
+    pub grant_types: Vec<Grant>,
+    /// Its AID address.
+    pub address: Option<Address>,
+    /// The lifetime of its AID tokens in seconds; 3600 if unset.
+    pub token_lifetime: Option<Lifetime>,
+    pub owner_id: Option<UserId>,
+    pub expires_at: Option<Timestamp>,
+    /// Generated unless one is chosen.
+    pub emoji_id: Option<EmojiId>,
+    #[serde(default)]
+    pub policy: Policy,
+    #[serde(default)]
+    pub metadata: FreeObject,
+}
+
+impl AgentSpec {
+    pub fn named(name: Name) -> Self {
+        let spec = serde_json::from_value(serde_json::json!({ "name": name }));
+        spec.expect("every other field has a default")
+    }
+}
+
+fn own_secret() -> Vec<Grant> {
+    vec![Grant::ClientCredentials]
+}
+
+words! {
+    /// An OAuth grant type.
+    Grant {
+        ClientCredentials = "client_credentials",
+        AgentIdentity = "urn:aid:agent-identity",
+    }
+}
+
+/// No token lives longer than this many seconds.
+pub const MAX_LIFETIME: i64 = 7 * 24 * 3600;
+
+bounded!(
+    /// A token's lifetime in seconds.
+    Lifetime, 1, MAX_LIFETIME
+);
+bounded!(
+    /// A ceiling on token lifetimes in seconds; 0 is none.
+    LifetimeCeiling, 0, i64::from(i32::MAX)
+);
+
+/// Limits on one agent. It only ever takes away.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Policy {
+    /// `false` is the kill switch.
+    pub enabled: bool,
+    pub max_token_ttl_seconds: LifetimeCeiling,
+    pub scope_ceiling: Scopes,
+    #[serde(deserialize_with = "short_list")]
+    pub allowed_audiences: Vec<AbsoluteUri>,
+    pub min_trust_score: Option<Score>,
+    /// Replaces the issuer's `agent_requests_per_minute`.
+    pub requests_per_minute: Option<PerMinute>,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            enabled: true,
+            max_token_ttl_seconds: LifetimeCeiling(0),
+            scope_ceiling: Scopes::default(),
+            allowed_audiences: Vec::new(),
+            min_trust_score: None,
+            requests_per_minute: None,
+        }
+    }
+}
+
+words! {
+    AgentStatus {
+        Pending = "pending",
+        Active = "active",
+        Suspended = "suspended",
+        Blocked = "blocked",
+        Rejected = "rejected",
+        Revoked = "revoked",
+        Claimed = "claimed",
+        Deleted = "deleted",
+    }
+}
+
+/// Through which door a change of status comes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Door {
+    /// The management API, the console or the command line.
+    Management,
+    /// An agent protocol's own routes.
+    Protocol,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TransitionError {
+    #[error("the agent is {0}, which is final")]
+    Final(AgentStatus),
+    #[error("the agent is blocked; only the management API lifts that")]
+    Blocked,
+    #[error("the agent is pending; approve or reject its request first")]
+    Undecided,
+    #[error("an agent that is {0} cannot become {1}")]
+    Impossible(AgentStatus, AgentStatus),
+}
+
+impl AgentStatus {
+    pub fn may_become(self, to: Self, door: Door) -> Result<(), TransitionError> {
+        use AgentStatus::*;
+        match (self, to) {
+            (Deleted, _) => Err(TransitionError::Final(self)),
+            (_, Deleted) => Ok(()),
+            (Rejected | Revoked | Claimed, _) => Err(TransitionError::Final(self)),
+            (Pending | Active | Suspended | Blocked, Revoked) => Ok(()),
+            (Pending, _) => Err(TransitionError::Undecided),
+            (Blocked, Active | Suspended) if door != Door::Management => {
+                Err(TransitionError::Blocked)
+            }
+            (Active | Suspended | Blocked, Active | Suspended | Blocked) => Ok(()),
+            (Active, Claimed) if door == Door::Protocol => Ok(()),
+            (Active | Suspended | Blocked, Pending | Rejected | Claimed) => {
+                Err(TransitionError::Impossible(self, to))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::AgentStatus::*;
+    use super::*;
+    use crate::domain::Word;
+
+    #[test]
+    fn nothing_comes_back_from_a_final_status() {
+        for from in [Rejected, Revoked, Claimed, Deleted] {
+            for &to in AgentStatus::ALL.iter().filter(|&&to| to != Deleted) {
+                assert_eq!(
+                    from.may_become(to, Door::Management),
+                    Err(TransitionError::Final(from))
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn only_management_lifts_a_block() {
+        for to in [Active, Suspended] {
+            assert_eq!(Blocked.may_become(to, Door::Protocol), Err(TransitionError::Blocked));
+            assert_eq!(Blocked.may_become(to, Door::Management), Ok(()));
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! An agent's Ed25519 public key.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use ed25519_dalek::pkcs8::spki::der::pem::LineEnding;
+use ed25519_dalek::pkcs8::{DecodePublicKey, EncodePublicKey};
+use ed25519_dalek::{Signature, VerifyingKey};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+/// Written as SPKI PEM with no final newline.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct PublicKey(VerifyingKey);
+
+impl PublicKey {
+    pub fn from_pem(pem: &str) -> Result<Self, &'static str> {
+        match VerifyingKey::from_public_key_pem(pem.trim()) {
+            Ok(key) if key.is_weak() => Err("must not be a key of low order"),
+            Ok(key) => Ok(Self(key)),
+            Err(_) => Err("must be an Ed25519 public key in PEM (SPKI) form"),
+        }
+    }
+
+    pub fn verifies(&self, message: &[u8], signature: &Signature) -> bool {
+        self.0.verify_strict(message, signature).is_ok()
+    }
+
+    pub fn fingerprint(&self) -> String {
+        let der = self.0.to_public_key_der().expect("an Ed25519 key has an SPKI form");
+        fingerprint_of(der.as_bytes())
+    }
+
+    /// Related messaging software hashes the raw key instead of its SPKI form.
+    pub fn has_fingerprint(&self, fingerprint: &str) -> bool {
+        fingerprint == self.fingerprint() || fingerprint == fingerprint_of(self.0.as_bytes())
+    }
+
+    pub fn lookup(&self) -> String {
+        format!("aid:{}", hex::encode(self.0.as_bytes()))
+    }
+}
+
+fn fingerprint_of(bytes: &[u8]) -> String {
+    format!("SHA256:{}", STANDARD.encode(Sha256::digest(bytes)))
+}
+
+impl TryFrom<String> for PublicKey {
+    type Error = &'static str;
+
+    fn try_from(pem: String) -> Result<Self, Self::Error> {
+        Self::from_pem(&pem)
+    }
+}
+
+impl From<PublicKey> for String {
+    fn from(key: PublicKey) -> Self {
+        let pem = key.0.to_public_key_pem(LineEnding::LF).expect("an Ed25519 key has a PEM form");
+        pem.trim_end().to_owned()
+    }
+}

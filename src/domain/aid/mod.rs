@@ -1,0 +1,28 @@
+//! The Agent Identity (AID) protocol's keys, signed documents and proofs.
+
+mod identity;
+mod key;
+mod proof;
+mod registration;
+
+pub use identity::{IdentityError, verified_key};
+pub use key::PublicKey;
+pub use proof::{Proof, ProofError};
+pub use registration::{Address, Registration};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
+
+/// Clients mix the two base64 alphabets, with and without padding and line breaks.
+fn decode_base64(text: &str) -> Option<Vec<u8>> {
+    let standard: Vec<u8> = text
+        .bytes()
+        .filter_map(|byte| match byte {
+            b'-' => Some(b'+'),
+            b'_' => Some(b'/'),
+            b'=' | b'\r' | b'\n' => None,
+            other => Some(other),
+        })
+        .collect();
+    STANDARD_NO_PAD.decode(standard).ok()
+}

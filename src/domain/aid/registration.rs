@@ -1,0 +1,74 @@
+//! What an AID client sends to register.
+
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::PublicKey;
+use crate::domain::agent::{AgentSpec, Grant, Lifetime};
+use crate::domain::role::RoleId;
+use crate::domain::text::{Name, Note, checked_text};
+use crate::domain::verifier::Credential;
+use crate::domain::{Fields, Invalid};
+
+checked_text!(
+    /// `name@domain`, chosen by the agent and unique within an issuer, ignoring case.
+    Address, 254, address
+);
+
+fn address(text: String) -> Result<String, &'static str> {
+    let (name, domain) = text.split_once('@').unwrap_or_default();
+    let plain = !text.chars().any(|c| c.is_whitespace() || c.is_control());
+    if name.is_empty() || domain.is_empty() || !plain {
+        return Err("must look like name@domain, without spaces");
+    }
+    Ok(text)
+}
+
+/// Clients before 0.4 put `amp_` before three of the names.
+#[derive(Debug, Deserialize, ToSchema)]
+pub struct Registration {
+    pub name: Option<Name>,
+    #[serde(alias = "amp_address")]
+    pub address: Address,
+    #[serde(alias = "amp_public_key")]
+    #[schema(value_type = String)]
+    pub public_key: PublicKey,
+    #[serde(alias = "amp_fingerprint")]
+    pub fingerprint: Option<String>,
+    pub key_algorithm: Option<String>,
+    pub description: Option<Note>,
+    pub role_id: Option<RoleId>,
+    pub token_lifetime: Option<Lifetime>,
+}
+
+impl Registration {
+    pub fn from_body(body: &Fields) -> Result<Self, Invalid> {
+        let wrapped = body.get("agent_registration").filter(|inner| inner.is_object());
+        let wrapped = wrapped.ok_or_else(|| Invalid::required("agent_registration"))?;
+        let this: Self = Fields::try_from(wrapped.clone())?.parse()?;
+        if this.key_algorithm.as_ref().is_some_and(|name| !name.eq_ignore_ascii_case("Ed25519")) {
+            return Err(Invalid::new("key_algorithm", "must be Ed25519"));
+        }
+        if this.fingerprint.as_ref().is_some_and(|print| !this.public_key.has_fingerprint(print)) {
+            return Err(Invalid::new("fingerprint", "is not that of public_key"));
+        }
+        Ok(this)
+    }
+
+    pub fn credential(&self) -> Credential {
+        let fingerprint = self.fingerprint.clone().unwrap_or_else(|| self.public_key.fingerprint());
+        Credential::AidKey { key: self.public_key, fingerprint }
+    }
+
+    pub fn into_spec(self) -> AgentSpec {
+        let name = self.name.unwrap_or_else(|| Name::trusted(&*self.address));
+        AgentSpec {
+            description: self.description,
+            role_id: self.role_id,
+            grant_types: vec![Grant::AgentIdentity],
+            address: Some(self.address),
+            token_lifetime: self.token_lifetime,
+            ..AgentSpec::named(name)
+        }
+    }
+}

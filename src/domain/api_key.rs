@@ -1,0 +1,115 @@
+//! API keys: the credentials of the management API.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Timestamp;
+use super::id::{AccountId, IssuerId, KeyId};
+use super::permission::Permissions;
+use super::state::State;
+use super::text::{FreeObject, Label, Name, Note, checked_text, short_list};
+use super::time::Stamps;
+use super::verifier::SecretHash;
+use super::word::words;
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct ApiKey {
+    pub id: KeyId,
+    pub account_id: AccountId,
+    /// The one issuer that it is confined to.
+    #[serde(skip)]
+    pub issuer_id: Option<IssuerId>,
+    #[serde(flatten)]
+    pub spec: ApiKeySpec,
+    #[serde(skip)]
+    pub secret_hash: SecretHash,
+    pub secret_hint: String,
+    pub last_rotated_at: Option<Timestamp>,
+    #[serde(flatten)]
+    pub state: State<KeyStatus>,
+    #[serde(flatten)]
+    pub stamps: Stamps,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct ApiKeySpec {
+    pub name: Name,
+    pub description: Option<Note>,
+    #[serde(default, deserialize_with = "short_list")]
+    pub tags: Vec<Label>,
+    pub restrictions: Restrictions,
+    pub expires_at: Option<Timestamp>,
+    #[serde(default)]
+    pub metadata: FreeObject,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Restrictions {
+    /// Empty allows nothing.
+    pub scopes: Permissions,
+    /// Addresses or CIDRs that may use the key. Empty restricts nothing.
+    #[serde(deserialize_with = "short_list")]
+    pub ip_allowlist: Vec<Network>,
+}
+
+words! {
+    KeyStatus {
+        Active = "active",
+        Blocked = "blocked",
+        Suspended = "suspended",
+        Revoked = "revoked",
+        /// Derived from `expires_at`, never stored.
+        Expired = "expired",
+    }
+}
+
+impl ApiKey {
+    pub fn status(&self, now: Timestamp) -> KeyStatus {
+        match (self.state.status, self.spec.expires_at) {
+            (KeyStatus::Active, Some(expiry)) if now >= expiry => KeyStatus::Expired,
+            (status, _) => status,
+        }
+    }
+
+    pub fn accepts_address(&self, address: IpAddr) -> bool {
+        let allowed = &self.spec.restrictions.ip_allowlist;
+        allowed.is_empty()
+            || allowed.iter().filter_map(|text| parse_network(text)).any(|n| n.contains(&address))
+    }
+}
+
+/// Splits `key_…:secret`.
+pub fn split_credentials(text: &str) -> Option<(KeyId, &str)> {
+    let (id, secret) = text.split_once(':')?;
+    Some((KeyId::parse(id)?, secret))
+}
+
+/// Checks a secret that somebody chose rather than let Deputy generate.
+pub fn check_chosen_secret(secret: &str) -> Result<(), &'static str> {
+    if (16..=256).contains(&secret.len()) && secret.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Ok(());
+    }
+    Err("must be 16 to 256 printable ASCII characters")
+}
+
+/// Enough of a secret to tell two apart.
+pub fn hint(secret: &str) -> String {
+    secret.chars().skip(secret.chars().count().saturating_sub(4)).collect()
+}
+
+checked_text!(
+    /// An IP address or a CIDR.
+    Network, 64, network
+);
+
+fn network(text: String) -> Result<String, &'static str> {
+    parse_network(&text).map(|_| text).ok_or("must be an IP address or a CIDR")
+}
+
+pub fn parse_network(text: &str) -> Option<IpNet> {
+    text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
+}

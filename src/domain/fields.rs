@@ -1,0 +1,195 @@
+//! The fields of a create or an update, as a caller sent them.
+//!
+//! Each kind of record has one `…Spec` type that holds its writable fields. A create parses the
+//! fields into it; an update lays them over the current value and parses the result, so both pass
+//! the same checks.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+const MAX_DEPTH: usize = 32;
+
+/// Objects whose keys belong to the caller. An update replaces them whole.
+const REPLACED_WHOLE: [&str; 3] = ["metadata", "custom_fields", "links"];
+
+#[derive(Debug, Clone, Default)]
+pub struct Fields(Map<String, Value>);
+
+impl Fields {
+    pub fn from_json(bytes: &[u8]) -> Result<Self, Invalid> {
+        let bytes = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes);
+        let value: Value = serde_json::from_slice(bytes)
+            .map_err(|error| Invalid::new("body", format!("is not valid JSON: {error}")))?;
+        Self::try_from(value)
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Value> {
+        self.0.get(name)
+    }
+
+    /// The same fields, with one under the name that the spec knows it by.
+    pub fn renamed(&self, alias: &str, name: &str) -> Self {
+        let mut fields = self.0.clone();
+        if let Some(value) = fields.shift_remove(alias) {
+            fields.entry(name).or_insert(value);
+        }
+        Self(fields)
+    }
+
+    /// Reads the fields as a `T`. A null counts as absent.
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Invalid> {
+        self.laid_over(Map::new())
+    }
+
+    /// Applies the fields to `current` as a JSON merge patch (RFC 7396).
+    pub fn patched<T: Serialize + DeserializeOwned>(&self, current: &T) -> Result<T, Invalid> {
+        match serde_json::to_value(current) {
+            Ok(Value::Object(base)) => self.laid_over(base),
+            _ => unreachable!("specs are structs"),
+        }
+    }
+
+    fn laid_over<T: DeserializeOwned>(&self, mut base: Map<String, Value>) -> Result<T, Invalid> {
+        merge(&mut base, &self.0);
+        Ok(serde_path_to_error::deserialize(Value::Object(base))?)
+    }
+}
+
+impl TryFrom<Value> for Fields {
+    type Error = Invalid;
+
+    fn try_from(value: Value) -> Result<Self, Invalid> {
+        let Value::Object(object) = value else {
+            return Err(Invalid::new("body", "must be a JSON object"));
+        };
+        for (name, value) in &object {
+            storable(name, value, 1).map_err(|why| Invalid::new(name.replace('\0', ""), why))?;
+        }
+        Ok(Self(object))
+    }
+}
+
+/// Postgres holds no NUL in text or JSON.
+fn storable(name: &str, value: &Value, depth: usize) -> Result<(), String> {
+    if depth > MAX_DEPTH {
+        return Err(format!("must not nest deeper than {MAX_DEPTH} levels"));
+    }
+    if name.contains('\0') || value.as_str().is_some_and(|text| text.contains('\0')) {
+        return Err("must not contain the NUL character".into());
+    }
+    match value {
+        Value::Array(items) => items.iter().try_for_each(|item| storable("", item, depth + 1)),
+        Value::Object(object) => object.iter().try_for_each(|(k, v)| storable(k, v, depth + 1)),
+        _ => Ok(()),
+    }
+}
+
+fn merge(base: &mut Map<String, Value>, patch: &Map<String, Value>) {
+    for (name, value) in patch {
+        match value {
+            Value::Null => drop(base.shift_remove(name)),
+            Value::Object(inner) if !REPLACED_WHOLE.contains(&name.as_str()) => {
+                let mut merged = match base.get_mut(name).map(Value::take) {
+                    Some(Value::Object(current)) => current,
+                    _ => Map::new(),
+                };
+                merge(&mut merged, inner);
+                base.insert(name.clone(), Value::Object(merged));
+            }
+            _ => drop(base.insert(name.clone(), value.clone())),
+        }
+    }
+}
+
+/// What is wrong with one field of a request.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, thiserror::Error, utoipa::ToSchema)]
+#[error("{field} {message}")]
+pub struct Invalid {
+    pub field: String,
+    /// `required`, `unknown` or `invalid`.
+    pub code: &'static str,
+    pub message: String,
+}
+
+impl Invalid {
+    pub fn new(field: impl Into<String>, message: impl Into<String>) -> Self {
+        Self { field: field.into(), code: "invalid", message: message.into() }
+    }
+
+    pub fn required(field: impl Into<String>) -> Self {
+        Self { field: field.into(), code: "required", message: "is required".into() }
+    }
+}
+
+impl<E: std::fmt::Display> From<serde_path_to_error::Error<E>> for Invalid {
+    fn from(error: serde_path_to_error::Error<E>) -> Self {
+        let path = error.path().to_string();
+        let message = error.inner().to_string();
+        if let Some(name) = message.strip_prefix("missing field `") {
+            let name = name.trim_end_matches('`');
+            return Self::required(if path == "." {
+                name.into()
+            } else {
+                format!("{path}.{name}")
+            });
+        }
+        let field = excerpt(if path == "." { "request" } else { &path });
+        if message.starts_with("unknown field") {
+            let known = message.rsplit_once(", expected").map_or("", |(_, known)| known);
+            let message = format!("is not a known field; expected{known}");
+            return Self { field, code: "unknown", message };
+        }
+        if message.starts_with("must ") {
+            return Self::new(field, excerpt(&message));
+        }
+        Self::new(field, format!("is not valid: {}", excerpt(&message)))
+    }
+}
+
+/// Serde quotes the offending value, which may be as long as the whole request.
+fn excerpt(text: &str) -> String {
+    const MAX: usize = 400;
+    match text.char_indices().nth(MAX) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.to_owned(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::domain::agent::AgentSpec;
+
+    fn fields(value: Value) -> Fields {
+        Fields::try_from(value).unwrap()
+    }
+
+    #[test]
+    fn a_patch_merges_settings_replaces_metadata_and_clears_on_null() {
+        let spec: AgentSpec = fields(json!({
+            "name": "a", "model": "m", "metadata": {"x": 1, "kept": null},
+            "policy": {"max_token_ttl_seconds": 60},
+        }))
+        .parse()
+        .unwrap();
+        assert_eq!(json!(spec.metadata), json!({"x": 1, "kept": null}));
+
+        let patch = json!({"model": null, "metadata": {"y": 2}, "policy": {"enabled": false}});
+        let spec = fields(patch).patched(&spec).unwrap();
+        assert_eq!((&*spec.name, spec.model), ("a", None));
+        assert_eq!(json!(spec.metadata), json!({"y": 2}));
+        assert_eq!((spec.policy.enabled, spec.policy.max_token_ttl_seconds.0), (false, 60));
+    }
+
+    #[test]
+    fn an_error_names_its_field() {
+        let refusal = |value| fields(value).parse::<AgentSpec>().unwrap_err();
+        assert_eq!(refusal(json!({})), Invalid::required("name"));
+        assert_eq!(refusal(json!({"name": "a", "scopes": ["ok", "a b"]})).field, "scopes[1]");
+        let unknown = refusal(json!({"name": "a", "policy": {"enabeld": true}}));
+        assert_eq!((unknown.field.as_str(), unknown.code), ("policy.enabeld", "unknown"));
+    }
+}

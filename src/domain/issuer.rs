@@ -1,0 +1,118 @@
+//! The issuer: one tenant, with its own URL, keys, people, agents and settings.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::id::{AccountId, IssuerId};
+use super::rate::PerMinute;
+use super::scope::Scopes;
+use super::signing_key::Algorithm;
+use super::state::State;
+use super::text::{FreeObject, Name, Note, checked_text};
+use super::time::Stamps;
+use super::word::words;
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct Issuer {
+    pub id: IssuerId,
+    pub account_id: AccountId,
+    pub slug: Slug,
+    #[serde(flatten)]
+    pub spec: IssuerSpec,
+    #[serde(flatten)]
+    pub state: State<IssuerStatus>,
+    #[serde(flatten)]
+    pub stamps: Stamps,
+}
+
+impl Issuer {
+    pub fn settings(&self) -> &Settings {
+        &self.spec.settings
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct IssuerSpec {
+    pub name: Name,
+    pub description: Option<Note>,
+    pub links: Option<FreeObject>,
+    /// Published as `scopes_supported`.
+    #[serde(default)]
+    pub available_scopes: Scopes,
+    #[serde(default)]
+    pub settings: Settings,
+    #[serde(default)]
+    pub metadata: FreeObject,
+}
+
+words! {
+    IssuerStatus { Active = "active", Suspended = "suspended", Deleted = "deleted" }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub signing_alg: Algorithm,
+    /// For each agent whose policy sets no rate of its own.
+    pub agent_requests_per_minute: PerMinute,
+    /// For each client address, on routes that take no credentials.
+    pub anonymous_requests_per_minute: PerMinute,
+    /// Refuse an AID proof that was seen before.
+    pub single_use_proofs: bool,
+    /// Answer introspection without credentials.
+    pub insecure_open_introspection: bool,
+    /// Write a `machine.token.issued` event for every token.
+    pub token_events: bool,
+    /// Switch an agent off when its volume is extreme.
+    pub auto_contain: bool,
+    // AuthPI's sections: kept and returned, so that its clients can read back what they wrote.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub access: Option<FreeObject>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub branding: Option<FreeObject>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub portals: Option<FreeObject>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub security: Option<FreeObject>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            signing_alg: Algorithm::Rs256,
+            agent_requests_per_minute: PerMinute(600),
+            anonymous_requests_per_minute: PerMinute(600),
+            single_use_proofs: false,
+            insecure_open_introspection: false,
+            token_events: false,
+            auto_contain: false,
+            access: None,
+            branding: None,
+            portals: None,
+            security: None,
+        }
+    }
+}
+
+checked_text!(
+    /// The last segment of an issuer's URL. Having no `_` or `.`, it can shadow no id or file.
+    Slug, 63, slug
+);
+
+/// Root routes, and names held back for them.
+const RESERVED: [&str; 11] = [
+    "account", "admin", "api", "assets", "console", "docs", "healthz", "me", "metrics", "oauth",
+    "readyz",
+];
+
+fn slug(text: String) -> Result<String, &'static str> {
+    let allowed = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-');
+    if text.is_empty() || text.starts_with('-') || !text.bytes().all(allowed) {
+        return Err("must be lower-case letters, digits and dashes, and not start with a dash");
+    }
+    let is_version = text.strip_prefix('v').is_some_and(|rest| rest.parse::<u8>().is_ok());
+    if is_version || RESERVED.contains(&text.as_str()) {
+        return Err("must not be the name of one of Deputy's own routes");
+    }
+    Ok(text)
+}

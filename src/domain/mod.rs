@@ -1,0 +1,37 @@
+//! The model and its rules. Nothing here does I/O or reads a clock: time comes in as an argument.
+
+pub mod activity;
+pub mod agent;
+pub mod aid;
+pub mod anomaly;
+pub mod api_key;
+pub mod claims;
+pub mod emoji;
+pub mod event;
+pub mod fields;
+pub mod gate;
+pub mod id;
+pub mod issuer;
+pub mod lifecycle;
+pub mod organization;
+pub mod permission;
+pub mod rate;
+pub mod resource;
+pub mod role;
+pub mod scope;
+pub mod signing_key;
+pub mod state;
+pub mod text;
+pub mod time;
+pub mod trust;
+pub mod user;
+pub mod verifier;
+pub mod webhook;
+pub mod word;
+
+#[cfg(test)]
+pub mod samples;
+
+pub use fields::{Fields, Invalid};
+pub use time::Timestamp;
+pub use word::Word;

@@ -1,0 +1,162 @@
+//! What a key or an administrator may do in the management API.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Word;
+use super::scope::Scopes;
+use super::word::words;
+
+words! {
+    /// A part of the management API.
+    Area {
+        Issuers = "issuers",
+        Agents = "issuers.agents",
+        Registrations = "agent_registrations",
+        Users = "issuers.users",
+        Organizations = "issuers.organizations",
+        Roles = "issuers.roles",
+        Resources = "issuers.resources",
+        SigningKeys = "issuers.keys",
+        Tokens = "issuers.tokens",
+        Events = "events",
+        Webhooks = "webhooks",
+        ApiKeys = "api-keys",
+    }
+}
+
+words! {
+    Access { Read = "read", Write = "write" }
+}
+
+/// Scope strings that all name permissions.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(try_from = "Scopes")]
+pub struct Permissions(pub Scopes);
+
+impl Permissions {
+    pub fn all() -> Self {
+        Self(Scopes::parse("*").expect("`*` is a scope"))
+    }
+
+    pub fn rights(&self) -> Rights {
+        self.0.iter().filter_map(|scope| Rights::named(scope)).fold(Rights::NONE, Rights::and)
+    }
+}
+
+impl TryFrom<Scopes> for Permissions {
+    type Error = String;
+
+    fn try_from(scopes: Scopes) -> Result<Self, String> {
+        let unknown = scopes.only(|scope| Rights::named(scope).is_none());
+        if unknown.is_empty() {
+            return Ok(Self(scopes));
+        }
+        let areas: Vec<_> = Area::ALL.iter().map(|area| area.as_str()).collect();
+        Err(format!(
+            "must not include `{unknown}`: use `*`, or `:read` or `:write` after one of {}",
+            areas.join(", ")
+        ))
+    }
+}
+
+/// What some permissions amount to: a read bit and a write bit for each area.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Rights(u64);
+
+impl Rights {
+    pub const NONE: Self = Self(0);
+
+    /// Writing includes reading, agents include their AID registrations, and whoever can point a
+    /// webhook somewhere can read events.
+    pub fn of(area: Area, access: Access) -> Self {
+        let bits = match access {
+            Access::Read => 0b01,
+            Access::Write => 0b11,
+        };
+        let own = Self(bits << (2 * area as u32));
+        match area {
+            Area::Agents => own.and(Self::of(Area::Registrations, access)),
+            Area::Webhooks if access == Access::Write => {
+                own.and(Self::of(Area::Events, Access::Read))
+            }
+            _ => own,
+        }
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        other.0 & !self.0 == 0
+    }
+
+    pub fn and(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    /// Reads AuthPI's `area:action`, where `**` takes in sub-areas, and Obexal's two names.
+    fn named(scope: &str) -> Option<Self> {
+        let (name, action) = match scope {
+            "*" | "**" => ("*", "*"),
+            "apps:manage" => (Area::Agents.as_str(), "write"),
+            "users:view" => (Area::Users.as_str(), "read"),
+            _ => scope.split_once(':')?,
+        };
+        let access = match action {
+            "read" => Access::Read,
+            "write" | "manage" | "*" | "**" => Access::Write,
+            _ => return None,
+        };
+        let is_named = |area: &&Area| match area.as_str().strip_prefix(name) {
+            Some(rest) => rest.is_empty() || (action == "**" && rest.starts_with('.')),
+            None => name == "*",
+        };
+        Area::ALL.iter().filter(is_named).map(|&area| Self::of(area, access)).reduce(Self::and)
+    }
+}
+
+/// Names the strongest access to each area, for an error that says what is missing.
+impl fmt::Display for Rights {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let named = Area::ALL.iter().filter_map(|&area| match self.0 >> (2 * area as u32) & 0b11 {
+            0b00 => None,
+            0b01 => Some(format!("{area}:read")),
+            _ => Some(format!("{area}:write")),
+        });
+        f.write_str(&named.collect::<Vec<_>>().join(", "))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn allows(scopes: &str, area: Area, access: Access) -> bool {
+        let permissions = Permissions::try_from(Scopes::parse(scopes).unwrap()).unwrap();
+        permissions.rights().covers(Rights::of(area, access))
+    }
+
+    #[test]
+    fn a_permission_reaches_no_further_than_it_says() {
+        use {Access::*, Area::*};
+        assert!(allows("issuers.agents:write", Agents, Read));
+        assert!(allows("issuers.agents:write", Registrations, Write));
+        assert!(!allows("agent_registrations:write", Agents, Read));
+        assert!(!allows("issuers.agents:read", Agents, Write));
+        assert!(!allows("issuers:*", Agents, Read));
+        assert!(allows("issuers:**", Agents, Write));
+        assert!(!allows("issuers:**", ApiKeys, Read));
+        assert!(allows("*:read", Webhooks, Read) && !allows("*:read", Webhooks, Write));
+        assert!(!allows("", Events, Read));
+    }
+
+    #[test]
+    fn an_unknown_permission_is_named() {
+        let refusal = Permissions::try_from(Scopes::parse("events:read issuer:read").unwrap());
+        assert!(refusal.unwrap_err().contains("`issuer:read`"));
+    }
+}

@@ -1,0 +1,60 @@
+//! Rate limits, as leaky buckets.
+//!
+//! The rate is an argument rather than state, so a changed limit applies to the next request.
+
+use time::Duration;
+
+use super::Timestamp;
+use super::text::bounded;
+
+bounded!(
+    /// Requests a minute, all of which may come at once. 0 is no limit.
+    PerMinute, 0, 10_000_000
+);
+
+/// How much of a minute's allowance one caller has used.
+#[derive(Debug, Default)]
+pub struct Bucket {
+    used: f64,
+    at: Option<Timestamp>,
+}
+
+impl Bucket {
+    /// Takes one request's worth, or says how long to wait for it.
+    pub fn take(&mut self, rate: PerMinute, now: Timestamp) -> Result<(), Duration> {
+        let limit = rate.0 as f64;
+        let per_second = limit / 60.0;
+        let elapsed = self.at.map_or(0.0, |at| (now - at).as_seconds_f64().max(0.0));
+        self.used = (self.used.min(limit) - elapsed * per_second).max(0.0);
+        self.at = Some(self.at.map_or(now, |at| at.max(now)));
+        let over = self.used + 1.0 - limit;
+        if over > 1e-9 {
+            return Err(Duration::seconds((over / per_second).ceil() as i64));
+        }
+        self.used += 1.0;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::domain::samples::{NOW, seeded};
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn a_burst_passes_whole_and_the_stated_wait_is_enough(rate in 1..700i64) {
+            let (mut bucket, rate) = (Bucket::default(), PerMinute(rate));
+            for _ in 0..rate.0 {
+                prop_assert_eq!(bucket.take(rate, *NOW), Ok(()));
+            }
+            let wait = bucket.take(rate, *NOW).unwrap_err();
+            prop_assert!(bucket.take(rate, *NOW + wait - Duration::SECOND).is_err());
+            prop_assert_eq!(bucket.take(rate, *NOW + wait), Ok(()));
+        }
+    }
+}

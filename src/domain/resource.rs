@@ -1,0 +1,50 @@
+//! A resource: an API that accepts an issuer's tokens.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::id::{IssuerId, ResourceId};
+use super::role::RoleId;
+use super::scope::Scopes;
+use super::text::{AbsoluteUri, Name, Note, short_list};
+use super::time::Stamps;
+use super::verifier::SecretHash;
+use super::word::words;
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct Resource {
+    /// Also its client id at the introspection endpoint.
+    pub id: ResourceId,
+    pub issuer_id: IssuerId,
+    #[serde(flatten)]
+    pub spec: ResourceSpec,
+    #[serde(skip)]
+    pub secret_hash: SecretHash,
+    #[serde(flatten)]
+    pub stamps: Stamps,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct ResourceSpec {
+    /// What agents send as `resource` and tokens carry as `aud`.
+    pub identifier: AbsoluteUri,
+    pub name: Name,
+    pub description: Option<Note>,
+    /// The most that a token for this resource may carry. Empty restricts nothing.
+    #[serde(default)]
+    pub scopes: Scopes,
+    #[serde(default)]
+    pub status: Availability,
+    /// Agents with one of these roles get no token for it.
+    #[serde(default, deserialize_with = "short_list")]
+    pub closed_to_roles: Vec<RoleId>,
+}
+
+words! {
+    #[derive(Default)]
+    Availability {
+        #[default]
+        Active = "active",
+        Disabled = "disabled",
+    }
+}

@@ -1,0 +1,84 @@
+//! Values for the domain's unit tests.
+
+use std::sync::LazyLock;
+
+use ed25519_dalek::SigningKey;
+use ed25519_dalek::pkcs8::EncodePublicKey;
+use proptest::test_runner::{Config, RngSeed};
+use serde_json::{Value, from_value, json};
+use uuid::Uuid;
+
+use super::Timestamp;
+use super::activity::History;
+use super::agent::{Agent, AgentStatus};
+use super::aid::PublicKey;
+use super::issuer::{Issuer, IssuerStatus, Slug};
+use super::resource::Resource;
+use super::role::{Role, RoleId};
+use super::scope::Scopes;
+use super::state::State;
+use super::time::Stamps;
+use super::trust::{AgentTrust, Score};
+use super::verifier::SecretHash;
+
+pub static NOW: LazyLock<Timestamp> = LazyLock::new(|| Timestamp::from_seconds(1_800_000_000));
+
+/// The same cases on every run.
+pub fn seeded() -> Config {
+    Config { rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::with_cases(128) }
+}
+
+pub fn ed25519() -> (SigningKey, PublicKey) {
+    let private = SigningKey::from_bytes(&[7; 32]);
+    let pem = private.verifying_key().to_public_key_pem(Default::default()).unwrap();
+    (private, PublicKey::from_pem(&pem).unwrap())
+}
+
+pub fn issuer() -> Issuer {
+    Issuer {
+        id: Uuid::nil().into(),
+        account_id: Uuid::nil().into(),
+        slug: Slug::trusted("acme"),
+        spec: from_value(json!({"name": "Acme"})).unwrap(),
+        state: State::new(IssuerStatus::Active, *NOW),
+        stamps: Stamps::new(*NOW),
+    }
+}
+
+pub fn agent(mut spec: Value) -> Agent {
+    spec["name"] = "triage".into();
+    Agent {
+        id: Uuid::new_v4().into(),
+        issuer_id: Uuid::nil().into(),
+        spec: from_value(spec).unwrap(),
+        state: State::new(AgentStatus::Active, *NOW),
+        sponsor: "ops@example.com".into(),
+        reviewed_at: None,
+        token_epoch: 0,
+        stamps: Stamps::new(*NOW),
+    }
+}
+
+pub fn role(scopes: Scopes) -> Role {
+    Role {
+        id: RoleId(1),
+        issuer_id: Uuid::nil().into(),
+        spec: from_value(json!({"name": "support", "scopes": scopes})).unwrap(),
+        stamps: Stamps::new(*NOW),
+    }
+}
+
+pub fn resource(scopes: Scopes) -> Resource {
+    let spec = json!({"identifier": "https://api.example.com", "name": "API", "scopes": scopes});
+    Resource {
+        id: Uuid::nil().into(),
+        issuer_id: Uuid::nil().into(),
+        spec: from_value(spec).unwrap(),
+        secret_hash: SecretHash::of(""),
+        stamps: Stamps::new(*NOW),
+    }
+}
+
+pub fn trust() -> AgentTrust {
+    AgentTrust::new(*NOW, &History::default(), Score(0.0), *NOW)
+}

@@ -1,0 +1,220 @@
+//! Strings, numbers and lists that are checked once, on entry, against a stated limit.
+
+use serde::{Deserialize, Deserializer, Serialize, de};
+use serde_json::{Map, Value};
+use url::Url;
+
+/// Describes a type to OpenAPI as a JSON primitive with the given constraints.
+macro_rules! schema {
+    ($name:ident, $kind:ident $(, $constraint:ident($value:expr))*) => {
+        impl utoipa::PartialSchema for $name {
+            fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
+                utoipa::openapi::ObjectBuilder::new()
+                    .schema_type(utoipa::openapi::Type::$kind)
+                    $(.$constraint($value))*
+                    .into()
+            }
+        }
+
+        impl utoipa::ToSchema for $name {}
+    };
+}
+pub(crate) use schema;
+
+/// A string of at most `$max` characters that passed `$check`, which may also normalise it.
+macro_rules! checked_text {
+    ($(#[$meta:meta])* $name:ident, $max:expr, $check:expr) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name(String);
+
+        impl $name {
+            /// Wraps text that Deputy made, or that was checked before it was stored.
+            pub fn trusted(text: impl Into<String>) -> Self {
+                Self(text.into())
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                if text.chars().count() > $max {
+                    return Err(format!("must have at most {} characters", $max));
+                }
+                $check(text).map(Self).map_err(String::from)
+            }
+        }
+
+        impl std::ops::Deref for $name {
+            type Target = str;
+
+            fn deref(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(&self.0)
+            }
+        }
+
+        $crate::domain::text::schema!($name, String, max_length(Some($max)));
+    };
+}
+pub(crate) use checked_text;
+
+/// A whole number within `$min..=$max`.
+macro_rules! bounded {
+    ($(#[$meta:meta])* $name:ident, $min:expr, $max:expr) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
+        pub struct $name(pub i64);
+
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> std::result::Result<Self, D::Error> {
+                match i64::deserialize(input) {
+                    Ok(number) if ($min..=$max).contains(&number) => Ok(Self(number)),
+                    _ => Err(serde::de::Error::custom(format!(
+                        "must be a whole number from {} to {}",
+                        $min, $max
+                    ))),
+                }
+            }
+        }
+
+        $crate::domain::text::schema!($name, Integer, minimum(Some($min)), maximum(Some($max)));
+    };
+}
+pub(crate) use bounded;
+
+checked_text!(
+    /// One line that is not blank.
+    Name, 256, name
+);
+checked_text!(
+    /// One line, possibly empty.
+    Label, 256, line
+);
+checked_text!(
+    /// Free text, which may have several lines.
+    Note, 4000, note
+);
+checked_text!(
+    /// An absolute URI with no fragment (RFC 8707 §2), kept as it was written.
+    AbsoluteUri, 2000, absolute_uri
+);
+checked_text!(
+    /// An `http` or `https` URL with no credentials in it.
+    HttpUrl, 2000, http_url
+);
+
+type Checked = Result<String, &'static str>;
+
+fn name(text: String) -> Checked {
+    if text.trim().is_empty() {
+        return Err("must not be blank");
+    }
+    line(text)
+}
+
+fn line(text: String) -> Checked {
+    if text.chars().any(char::is_control) {
+        return Err("must not contain line breaks or control characters");
+    }
+    Ok(text)
+}
+
+fn note(text: String) -> Checked {
+    if text.chars().any(|c| c.is_control() && !matches!(c, '\n' | '\r' | '\t')) {
+        return Err("must not contain control characters");
+    }
+    Ok(text)
+}
+
+fn absolute_uri(text: String) -> Checked {
+    // `Url::parse` would quietly strip white space that the stored text keeps.
+    let plain = text.bytes().all(|byte| byte.is_ascii_graphic());
+    match Url::parse(&text) {
+        Ok(url) if url.fragment().is_some() => Err("must not have a fragment"),
+        Ok(_) if plain => Ok(text),
+        _ => Err("must be an absolute URI, such as https://api.example.com"),
+    }
+}
+
+fn http_url(text: String) -> Checked {
+    match Url::parse(&text) {
+        Ok(url) if !url.username().is_empty() || url.password().is_some() => {
+            Err("must not contain a user name or password")
+        }
+        Ok(url) if matches!(url.scheme(), "http" | "https") => absolute_uri(text),
+        _ => Err("must be an http or https URL"),
+    }
+}
+
+/// The most entries in any list of a request.
+pub const MAX_LIST: usize = 256;
+
+/// For `#[serde(deserialize_with)]`: a list of at most [`MAX_LIST`] entries, without repeats.
+pub fn short_list<'de, D, T>(input: D) -> Result<Vec<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de> + PartialEq,
+{
+    let items = Vec::<T>::deserialize(input)?;
+    if items.len() > MAX_LIST {
+        return Err(de::Error::custom(format!("must have at most {MAX_LIST} entries")));
+    }
+    let mut distinct = Vec::with_capacity(items.len());
+    for item in items {
+        if !distinct.contains(&item) {
+            distinct.push(item);
+        }
+    }
+    Ok(distinct)
+}
+
+/// A JSON object that Deputy keeps and returns but does not interpret.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "Map<String, Value>")]
+pub struct FreeObject(pub Map<String, Value>);
+
+impl FreeObject {
+    const MAX_BYTES: usize = 32 * 1024;
+}
+
+impl TryFrom<Map<String, Value>> for FreeObject {
+    type Error = String;
+
+    fn try_from(object: Map<String, Value>) -> Result<Self, String> {
+        match serde_json::to_vec(&object) {
+            Ok(json) if json.len() <= Self::MAX_BYTES => Ok(Self(object)),
+            _ => Err(format!("must be at most {} bytes of JSON", Self::MAX_BYTES)),
+        }
+    }
+}
+
+schema!(FreeObject, Object);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn limits_count_characters_not_bytes() {
+        assert!(Name::try_from("助".repeat(256)).is_ok());
+        assert!(Name::try_from("a".repeat(257)).is_err());
+    }
+
+    #[test]
+    fn a_uri_is_absolute_plain_and_has_no_fragment() {
+        for good in ["https://api.example.com", "urn:example:api", "api://files/v1?x=1"] {
+            assert_eq!(&*AbsoluteUri::try_from(good.to_owned()).unwrap(), good);
+        }
+        for bad in ["", "files", "/files", " https://a.example", "https://a.example/#x", "a:\tb"] {
+            assert!(AbsoluteUri::try_from(bad.to_owned()).is_err(), "{bad:?}");
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Users: the people who own, approve and administer agents.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use super::Invalid;
+use super::emoji::EmojiId;
+use super::id::{IssuerId, UserId};
+use super::permission::Permissions;
+use super::scope::Scopes;
+use super::state::State;
+use super::text::{FreeObject, Name};
+use super::time::Stamps;
+use super::word::words;
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct User {
+    pub id: UserId,
+    pub issuer_id: IssuerId,
+    #[serde(flatten)]
+    pub spec: UserSpec,
+    #[serde(flatten)]
+    pub state: State<UserStatus>,
+    #[serde(flatten)]
+    pub stamps: Stamps,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct UserSpec {
+    #[serde(default)]
+    pub username_type: UsernameType,
+    /// Unique within the issuer, ignoring case.
+    pub username: Name,
+    /// `first_name`, `last_name`, `display_name` and anything else.
+    #[serde(default)]
+    pub profile: FreeObject,
+    #[serde(default)]
+    pub scopes: Scopes,
+    /// What they may do in this issuer's management. Any makes them an administrator.
+    #[serde(default)]
+    pub permissions: Permissions,
+    /// Generated unless one is chosen.
+    pub emoji_id: Option<EmojiId>,
+    #[serde(default)]
+    pub custom_fields: FreeObject,
+    #[serde(default)]
+    pub metadata: FreeObject,
+}
+
+words! {
+    #[derive(Default)]
+    UsernameType {
+        #[default]
+        Email = "email",
+        Phone = "phone",
+        UniqueName = "unique-name",
+    }
+}
+
+words! {
+    UserStatus {
+        Active = "active",
+        Suspended = "suspended",
+        Disabled = "disabled",
+        Blocked = "blocked",
+    }
+}
+
+impl UserSpec {
+    pub fn checked(self) -> Result<Self, Invalid> {
+        let text = &*self.username;
+        let (holds, rule) = match self.username_type {
+            UsernameType::Email => (is_email(text), "must be an email address"),
+            UsernameType::Phone => (is_phone(text), "must be a phone number such as +14155550100"),
+            // With an `@` it could pass for somebody's email.
+            UsernameType::UniqueName => {
+                (!text.contains(['@', ' ']), "must not contain `@` or spaces")
+            }
+        };
+        if holds { Ok(self) } else { Err(Invalid::new("username", rule)) }
+    }
+}
+
+impl User {
+    pub fn is_active(&self) -> bool {
+        self.state.status == UserStatus::Active
+    }
+
+    pub fn display_name(&self) -> String {
+        let part = |name| self.spec.profile.0.get(name).and_then(Value::as_str);
+        let full = [part("first_name"), part("last_name")].into_iter().flatten();
+        let full = full.collect::<Vec<_>>().join(" ");
+        let choices = [part("display_name").unwrap_or_default(), &full];
+        choices.into_iter().find(|name| !name.is_empty()).unwrap_or(&self.spec.username).to_owned()
+    }
+}
+
+/// The form in which usernames are compared. Done here because Postgres's `lower` follows the
+/// database's locale.
+pub fn folded(username: &str) -> String {
+    username.trim().to_lowercase()
+}
+
+fn is_email(text: &str) -> bool {
+    let (local, domain) = text.split_once('@').unwrap_or_default();
+    !local.is_empty()
+        && !domain.is_empty()
+        && !domain.contains('@')
+        && !text.contains(char::is_whitespace)
+}
+
+fn is_phone(text: &str) -> bool {
+    text.strip_prefix('+').is_some_and(|digits| {
+        (4..=15).contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit())
+    })
+}

@@ -1,0 +1,167 @@
+//! Verifiers: how an agent proves itself.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+use utoipa::ToSchema;
+
+use super::aid::PublicKey;
+use super::id::{AgentId, IssuerId, VerifierId};
+use super::text::{Label, Note};
+use super::word::words;
+use super::{Invalid, Timestamp};
+
+pub const MAX_PER_AGENT: usize = 20;
+
+#[derive(Debug, Clone)]
+pub struct Verifier {
+    pub id: VerifierId,
+    pub issuer_id: IssuerId,
+    pub agent_id: AgentId,
+    pub spec: VerifierSpec,
+    pub credential: Credential,
+    pub created_at: Timestamp,
+}
+
+impl Verifier {
+    pub fn is_expired(&self, now: Timestamp) -> bool {
+        self.spec.expires_at.is_some_and(|expiry| now >= expiry)
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
+pub struct VerifierSpec {
+    pub name: Option<Label>,
+    pub description: Option<Note>,
+    pub expires_at: Option<Timestamp>,
+}
+
+words! {
+    VerifierKind { Secret = "secret", PublicKey = "public_key", Wallet = "wallet" }
+}
+
+/// The stored half of a verifier.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Credential {
+    Secret {
+        hash: SecretHash,
+    },
+    /// An Ed25519 key that is good for the AID grant and nothing else.
+    AidKey {
+        key: PublicKey,
+        fingerprint: String,
+    },
+    Wallet(Wallet),
+}
+
+impl Credential {
+    pub fn kind(&self) -> VerifierKind {
+        match self {
+            Self::Secret { .. } => VerifierKind::Secret,
+            Self::AidKey { .. } => VerifierKind::PublicKey,
+            Self::Wallet(_) => VerifierKind::Wallet,
+        }
+    }
+
+    /// What may be shown and logged.
+    pub fn public_part(&self) -> Value {
+        match self {
+            Self::Secret { .. } => json!({"algorithm": "sha256"}),
+            Self::AidKey { key, fingerprint } => {
+                json!({"use": "aid", "public_key": key, "fingerprint": fingerprint})
+            }
+            Self::Wallet(wallet) => json!(wallet),
+        }
+    }
+
+    /// What finds this credential's agent. It is unique within an issuer.
+    pub fn lookup(&self) -> Option<String> {
+        match self {
+            Self::Secret { .. } => None,
+            Self::AidKey { key, .. } => Some(key.lookup()),
+            Self::Wallet(wallet) => Some(wallet.lookup()),
+        }
+    }
+}
+
+/// Compares with every secret, so that the time taken does not tell which one matched.
+pub fn matching_secret<'a>(verifiers: &'a [Verifier], secret: &str) -> Option<&'a Verifier> {
+    let presented = SecretHash::of(secret);
+    verifiers.iter().fold(None, |found, verifier| match &verifier.credential {
+        Credential::Secret { hash } if *hash == presented => Some(verifier),
+        _ => found,
+    })
+}
+
+/// The SHA-256 of a random secret, which needs no slow hash. Equality takes constant time.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct SecretHash(#[serde(with = "hex")] pub [u8; 32]);
+
+impl SecretHash {
+    pub fn of(secret: impl AsRef<[u8]>) -> Self {
+        Self(Sha256::digest(secret).into())
+    }
+}
+
+impl PartialEq for SecretHash {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.ct_eq(&other.0).into()
+    }
+}
+
+impl std::fmt::Debug for SecretHash {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("SecretHash(..)")
+    }
+}
+
+/// An on-chain address. It names an agent and never authenticates one.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Wallet {
+    /// A CAIP-2 chain id, such as `eip155:8453`.
+    pub network: String,
+    pub address: String,
+}
+
+impl Wallet {
+    pub fn checked(self) -> Result<Self, Invalid> {
+        let (namespace, reference) = self.network.split_once(':').unwrap_or_default();
+        let lower = !namespace.bytes().any(|byte| byte.is_ascii_uppercase());
+        if !(lower && spelled(namespace, 3..=8, "-") && spelled(reference, 1..=32, "-_")) {
+            return Err(Invalid::new("network", "must be a CAIP-2 id, such as eip155:8453"));
+        }
+        // CAIP-10's account address.
+        if !spelled(&self.address, 1..=128, "-.%") {
+            return Err(Invalid::new(
+                "address",
+                "must be 1 to 128 letters, digits, `-`, `.` or `%`",
+            ));
+        }
+        let is_evm_address =
+            self.address.to_ascii_lowercase().strip_prefix("0x").is_some_and(|digits| {
+                digits.len() == 40 && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
+            });
+        if self.is_evm() && !is_evm_address {
+            return Err(Invalid::new("address", "must be 0x and 40 hex digits on an EVM network"));
+        }
+        Ok(self)
+    }
+
+    /// Letter case is only a checksum in an EVM address (EIP-55); on other chains it is data.
+    pub fn lookup(&self) -> String {
+        let Self { network, address } = self;
+        let address = if self.is_evm() { &address.to_ascii_lowercase() } else { address };
+        format!("wallet:{network}:{address}")
+    }
+
+    fn is_evm(&self) -> bool {
+        self.network.starts_with("eip155:")
+    }
+}
+
+fn spelled(text: &str, length: std::ops::RangeInclusive<usize>, extra: &str) -> bool {
+    length.contains(&text.len())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || extra.contains(c))
+}

@@ -1,0 +1,169 @@
+//! Webhooks, and the deliveries that carry events to them.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use time::Duration;
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use super::Timestamp;
+use super::event::Event;
+use super::id::{AccountId, DeliveryId, EventId, IssuerId, WebhookId};
+use super::state::State;
+use super::text::{FreeObject, HttpUrl, Name, Note, checked_text, short_list};
+use super::time::Stamps;
+use super::word::words;
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct Webhook {
+    pub id: WebhookId,
+    pub account_id: AccountId,
+    /// The one issuer whose events it gets, if it is confined.
+    pub issuer_id: Option<IssuerId>,
+    #[serde(flatten)]
+    pub spec: WebhookSpec,
+    pub auth: WebhookAuth,
+    #[serde(skip)]
+    pub sealed_secrets: Vec<u8>,
+    #[serde(flatten)]
+    pub state: State<WebhookStatus>,
+    #[serde(flatten)]
+    pub stamps: Stamps,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct WebhookSpec {
+    pub name: Name,
+    pub description: Option<Note>,
+    pub url: HttpUrl,
+    #[serde(deserialize_with = "short_list")]
+    pub events: Vec<EventType>,
+    /// If there are any, an event's subject must have all the ids of one of them.
+    #[serde(default, deserialize_with = "short_list")]
+    pub subjects: Vec<FreeObject>,
+    /// Its `max_attempts` lowers the number of attempts; the rest is only kept.
+    pub retry: Option<FreeObject>,
+    pub circuit_breaker: Option<FreeObject>,
+    #[serde(default)]
+    pub metadata: FreeObject,
+}
+
+/// How deliveries are authenticated, without the secrets themselves.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct WebhookAuth {
+    #[serde(rename = "type")]
+    pub kind: AuthKind,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signature_algorithm: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signature_secret_hint: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bearer_token_hint: Option<String>,
+}
+
+words! {
+    AuthKind {
+        None = "none",
+        Bearer = "bearer",
+        Signature = "signature",
+        Both = "bearer+signature",
+    }
+}
+
+words! {
+    WebhookStatus {
+        Active = "active",
+        /// Its last delivery ran out of attempts. It still gets events.
+        Failing = "failing",
+        Disabled = "disabled",
+    }
+}
+
+checked_text!(
+    /// The exact name of a kind of event.
+    EventType, 100, event_type
+);
+
+fn event_type(text: String) -> Result<String, &'static str> {
+    let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "._-".contains(c);
+    if text.contains('.') && text.chars().all(plain) {
+        return Ok(text);
+    }
+    Err("must be the exact name of an event, such as agent.created; there are no wildcards")
+}
+
+impl Webhook {
+    pub fn wants(&self, event: &Event) -> bool {
+        self.state.status != WebhookStatus::Disabled
+            && self.issuer_id.is_none_or(|issuer| event.issuer_id == Some(issuer))
+            && self.spec.events.iter().any(|kind| **kind == event.kind)
+            && self.wants_subject(&event.subject)
+    }
+
+    fn wants_subject(&self, subject: &str) -> bool {
+        if self.spec.subjects.is_empty() {
+            return true;
+        }
+        let subject: Value = serde_json::from_str(subject).unwrap_or_default();
+        let is_part = |ids: &FreeObject| ids.0.iter().all(|(name, id)| subject[name] == *id);
+        self.spec.subjects.iter().any(is_part)
+    }
+
+    pub fn attempt_budget(&self) -> i64 {
+        let chosen =
+            self.spec.retry.as_ref().and_then(|retry| retry.0.get("max_attempts")?.as_i64());
+        chosen.unwrap_or(MAX_ATTEMPTS).clamp(1, MAX_ATTEMPTS)
+    }
+}
+
+/// Seconds to wait after each failed attempt: a little over three days in all.
+const BACKOFF: [i64; 11] = [5, 30, 120, 600, 1800, 3600, 10_800, 21_600, 43_200, 86_400, 86_400];
+pub const MAX_ATTEMPTS: i64 = BACKOFF.len() as i64 + 1;
+
+/// One event on its way to one receiver.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct Delivery {
+    pub id: DeliveryId,
+    #[serde(skip)]
+    pub account_id: AccountId,
+    #[serde(skip)]
+    pub receiver_id: Uuid,
+    pub event_id: EventId,
+    pub event_type: String,
+    pub status: DeliveryStatus,
+    pub attempt_count: i64,
+    pub attempt_budget: i64,
+    pub first_attempted_at: Option<Timestamp>,
+    pub last_attempted_at: Option<Timestamp>,
+    pub next_attempt_at: Option<Timestamp>,
+    pub last_error: Option<String>,
+    pub last_response_status: Option<i32>,
+    #[serde(flatten)]
+    pub stamps: Stamps,
+}
+
+words! {
+    DeliveryStatus { Pending = "pending", Success = "success", Failed = "failed" }
+}
+
+impl Delivery {
+    /// Takes in the receiver's status code, or why there was none.
+    pub fn record_attempt(&mut self, answer: Result<u16, String>, now: Timestamp) {
+        self.last_response_status = answer.as_ref().ok().map(|&status| status.into());
+        self.last_error = match answer {
+            Ok(200..300) => None,
+            Ok(status) => Some(format!("the receiver answered {status}")),
+            Err(cause) => Some(cause),
+        };
+        let wait = BACKOFF[(self.attempt_count as usize).min(BACKOFF.len() - 1)];
+        self.attempt_count += 1;
+        self.first_attempted_at.get_or_insert(now);
+        self.last_attempted_at = Some(now);
+        (self.status, self.next_attempt_at) = match &self.last_error {
+            None => (DeliveryStatus::Success, None),
+            Some(_) if self.attempt_count >= self.attempt_budget => (DeliveryStatus::Failed, None),
+            Some(_) => (DeliveryStatus::Pending, Some(now + Duration::seconds(wait))),
+        };
+        self.stamps.touch(now);
+    }
+}

@@ -1,0 +1,71 @@
+//! An agent as AID shows it.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::domain::agent::{AgentStatus, Lifetime};
+use crate::domain::aid::Address;
+use crate::domain::role::RoleId;
+use crate::domain::text::{Name, Note};
+use crate::domain::verifier::Credential;
+use crate::service::directory::Tenant;
+use crate::service::registrations::Registered;
+
+#[derive(Serialize, ToSchema)]
+pub struct Document {
+    #[serde(rename = "type")]
+    kind: &'static str,
+    /// The agent's id as a UUID.
+    id: String,
+    pub attributes: Attributes,
+}
+
+/// There is no `token_endpoint`: scripts would store it for every issuer on the host.
+#[derive(Serialize, ToSchema)]
+pub struct Attributes {
+    unique_id: String,
+    name: Name,
+    address: Option<Address>,
+    fingerprint: Option<String>,
+    public_key: Option<String>,
+    key_algorithm: &'static str,
+    description: Option<Note>,
+    status: AgentStatus,
+    role_id: Option<RoleId>,
+    role_name: Option<Name>,
+    token_lifetime: Option<Lifetime>,
+    oidc_issuer: String,
+    created_at: String,
+    updated_at: String,
+}
+
+impl Document {
+    pub fn new(tenant: &Tenant, Registered { agent, key }: Registered) -> Self {
+        let (public_key, fingerprint) = match key {
+            Some(Credential::AidKey { key, fingerprint }) => (Some(key.into()), Some(fingerprint)),
+            _ => (None, None),
+        };
+        let (id, spec) = (agent.id.0.to_string(), agent.spec);
+        let attributes = Attributes {
+            unique_id: id.clone(),
+            name: spec.name,
+            address: spec.address,
+            fingerprint,
+            public_key,
+            key_algorithm: "Ed25519",
+            description: spec.description,
+            // AID has no word for blocked.
+            status: match agent.state.status {
+                AgentStatus::Blocked => AgentStatus::Suspended,
+                status => status,
+            },
+            role_id: spec.role_id,
+            role_name: tenant.role(spec.role_id).map(|role| role.spec.name.clone()),
+            token_lifetime: spec.token_lifetime,
+            oidc_issuer: tenant.url.clone(),
+            created_at: agent.stamps.created_at.rfc3339(),
+            updated_at: agent.stamps.updated_at.rfc3339(),
+        };
+        Self { kind: "agent_registration", id, attributes }
+    }
+}

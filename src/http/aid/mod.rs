@@ -1,0 +1,100 @@
+//! AID's registration routes. Its grant is served by the token endpoint.
+
+mod document;
+
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use axum::response::IntoResponse;
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use self::document::Document;
+use super::extract::{Query, segment};
+use super::openapi::{Api, doc};
+use super::reply::{self, Reply};
+use super::{Problem, Result};
+use crate::domain::Fields;
+use crate::domain::agent::{AgentStatus, Grant};
+use crate::domain::aid::Registration;
+use crate::domain::id::AgentId;
+use crate::domain::permission::{Access, Area};
+use crate::service::{App, Error, Manager, registrations};
+use crate::store::agents::AgentFilter;
+use crate::store::{self, Page, PageRequest};
+
+pub fn api() -> Api {
+    let action = |summary| doc(summary).data::<Document>();
+    Api::under("/{issuer}/agent_registrations", "AID")
+        .post("", register, doc("Register an agent's key").body::<Wrapped>().created::<Document>())
+        .get("", list, doc("List registrations").query::<AgentFilter>().page::<Document>())
+        .get("/{registration}", get, action("Get a registration"))
+        .delete("/{registration}", delete, action("Delete the agent, for good"))
+        .post("/{registration}/suspend", suspend, action("Suspend the agent"))
+        .post("/{registration}/reactivate", reactivate, action("Reactivate the agent"))
+}
+
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "only describes the body")]
+struct Wrapped {
+    agent_registration: Registration,
+}
+
+async fn register(manager: Manager, request: Request) -> Reply {
+    // AID wants 403 before any word about the body.
+    manager.require(Area::Registrations, Access::Write)?;
+    let body = Fields::from_request(request, &manager.app).await?;
+    let registered = registrations::register(&manager, &body).await?;
+    Ok((StatusCode::CREATED, reply::data(Document::new(&manager.tenant, registered))?)
+        .into_response())
+}
+
+async fn list(
+    manager: Manager,
+    Query(filter): Query<AgentFilter>,
+    page: PageRequest<AgentId>,
+) -> Reply {
+    let filter = AgentFilter { grant_type: Some(Grant::AgentIdentity), ..filter };
+    let db = &mut *manager.read(Area::Registrations).await?;
+    let listing = store::agents::list(manager.issuer(), &filter, manager.app.now());
+    let Page { items, next_cursor } = listing.page(db, page).await?;
+    let page = Page { items: registrations::with_keys(db, items).await?, next_cursor };
+    reply::page(page.map(|registered| Document::new(&manager.tenant, registered)))
+}
+
+async fn get(manager: Manager, RegistrationId(id): RegistrationId) -> Reply {
+    reply::data(Document::new(&manager.tenant, registrations::get(&manager, id).await?))
+}
+
+async fn suspend(manager: Manager, id: RegistrationId) -> Reply {
+    set_status(manager, id, AgentStatus::Suspended).await
+}
+
+async fn reactivate(manager: Manager, id: RegistrationId) -> Reply {
+    set_status(manager, id, AgentStatus::Active).await
+}
+
+async fn delete(manager: Manager, id: RegistrationId) -> Reply {
+    set_status(manager, id, AgentStatus::Deleted).await
+}
+
+async fn set_status(
+    manager: Manager,
+    RegistrationId(id): RegistrationId,
+    to: AgentStatus,
+) -> Reply {
+    reply::data(Document::new(&manager.tenant, registrations::set_status(&manager, id, to).await?))
+}
+
+/// An agent's id, as a UUID or in its usual form.
+struct RegistrationId(AgentId);
+
+impl FromRequestParts<App> for RegistrationId {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &App) -> Result<Self> {
+        let text = segment(parts, "registration").await?.unwrap_or_default();
+        let id = Uuid::try_parse(&text).ok().map(AgentId).or_else(|| AgentId::parse(&text));
+        Ok(Self(id.ok_or(Error::NotFound("agent registration"))?))
+    }
+}

@@ -1,0 +1,48 @@
+//! Whom a request is from, behind any number of trusted proxies.
+
+use std::net::{IpAddr, SocketAddr};
+
+use axum::http::HeaderMap;
+use ipnet::IpNet;
+
+/// Walks `X-Forwarded-For` from the right for as long as the hop that wrote it is trusted.
+/// Whatever stands further left, the client may have written.
+pub fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> IpAddr {
+    let lines = headers.get_all("x-forwarded-for").into_iter().rev();
+    let mut hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
+    let mut address = peer.to_canonical();
+    while trusted.iter().any(|network| network.contains(&address))
+        && let Some(hop) = hops.next().and_then(parse)
+    {
+        address = hop;
+    }
+    address
+}
+
+fn parse(hop: &[u8]) -> Option<IpAddr> {
+    let hop = str::from_utf8(hop).ok()?.trim();
+    let address = hop.parse().or_else(|_| hop.parse().map(|socket: SocketAddr| socket.ip()));
+    address.ok().map(|address: IpAddr| address.to_canonical())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn seen(peer: &str, forwarded: &str) -> String {
+        let headers = HeaderMap::from_iter([(
+            "x-forwarded-for".parse().unwrap(),
+            forwarded.parse().unwrap(),
+        )]);
+        client_address(peer.parse().unwrap(), &headers, &["10.0.0.0/8".parse().unwrap()])
+            .to_string()
+    }
+
+    #[test]
+    fn only_trusted_proxies_are_believed() {
+        assert_eq!(seen("192.0.2.1", "198.51.100.7"), "192.0.2.1");
+        assert_eq!(seen("10.0.0.1", "203.0.113.9, 198.51.100.7:4711, 10.0.0.2"), "198.51.100.7");
+        assert_eq!(seen("::ffff:10.0.0.1", "198.51.100.7"), "198.51.100.7");
+        assert_eq!(seen("10.0.0.1", "198.51.100.7, unknown"), "10.0.0.1");
+    }
+}

@@ -1,0 +1,107 @@
+//! Which protocol a path belongs to, and how that protocol words a refusal.
+
+use axum::Json;
+use axum::http::StatusCode;
+use axum::http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::response::{IntoResponse, Response};
+use serde_json::{Value, json};
+
+use super::problem::Details;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Dialect {
+    OAuth,
+    Aid,
+    Governance,
+    /// Also whatever is outside every issuer.
+    Management,
+}
+
+impl Dialect {
+    pub fn of(path: &str) -> Self {
+        let mut segments = path.split('/').skip(1);
+        match (segments.next(), segments.next()) {
+            (Some("v1"), _) | (_, None) => Self::Management,
+            (_, Some("v1")) => Self::Governance,
+            (_, Some("agent_registrations")) => Self::Aid,
+            _ => Self::OAuth,
+        }
+    }
+
+    pub fn render(self, problem: &Details, request_id: &str) -> Response {
+        let status = match (self, problem.status) {
+            // AID's conformance suite wants 422 for bad input and for duplicates.
+            (Self::Aid, StatusCode::BAD_REQUEST | StatusCode::CONFLICT) => {
+                StatusCode::UNPROCESSABLE_ENTITY
+            }
+            (_, status) => status,
+        };
+        let code = problem.code.unwrap_or_else(|| self.usual_code(problem.status));
+        let mut body = self.body(problem, status, code, request_id);
+        for (name, value) in &problem.extra {
+            body[name] = value.clone();
+        }
+        let challenge = (status == StatusCode::UNAUTHORIZED).then(|| match code {
+            "invalid_client" => {
+                [(WWW_AUTHENTICATE, r#"Basic realm="deputy", error="invalid_client""#)]
+            }
+            _ => [(WWW_AUTHENTICATE, r#"Bearer realm="deputy""#)],
+        });
+        let retry_after = problem.retry_after.map(|seconds| [(RETRY_AFTER, seconds)]);
+        (status, challenge, retry_after, Json(body)).into_response()
+    }
+
+    fn body(self, problem: &Details, status: StatusCode, code: &str, request_id: &str) -> Value {
+        let message = &problem.message;
+        match self {
+            Self::OAuth => json!({"error": code, "error_description": oauth_text(message)}),
+            Self::Aid => json!({
+                "error": code,
+                "error_description": message,
+                "errors": [{"status": status.as_str(), "code": code, "detail": message}],
+            }),
+            Self::Governance => json!({"error": {"code": code, "message": message}}),
+            Self::Management => {
+                let mut body = json!({
+                    "error": code,
+                    "error_description": message,
+                    "retryable": problem.retry_after.is_some(),
+                    "reference": request_id,
+                });
+                if let Some(seconds) = problem.retry_after {
+                    body["retry_after"] = seconds.into();
+                }
+                if let Some(field) = &problem.field {
+                    body["fields"] = json!([field]);
+                }
+                body
+            }
+        }
+    }
+
+    fn usual_code(self, status: StatusCode) -> &'static str {
+        match (self, status.as_u16()) {
+            (Self::OAuth, 401) => "invalid_client",
+            (Self::OAuth, 400 | 405 | 408 | 413 | 415) | (_, 400) => "invalid_request",
+            (Self::Management, 401) => "unauthorized_client",
+            (_, 401) => "unauthorized",
+            (_, 403) => "insufficient_scope",
+            (_, 404) => "not_found",
+            (_, 405) => "method_not_allowed",
+            (_, 408) => "request_timeout",
+            (_, 409) => "conflict",
+            (_, 412) => "precondition_failed",
+            (_, 413) => "payload_too_large",
+            (_, 415) => "invalid_content_type",
+            (_, 429) => "rate_limited",
+            (_, 503) => "temporarily_unavailable",
+            _ => "server_error",
+        }
+    }
+}
+
+/// RFC 6749 §5.2 allows only printable ASCII, less `"` and `\`, in an `error_description`.
+fn oauth_text(message: &str) -> String {
+    let allowed = |c: char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
+    message.chars().map(|c| if allowed(c) { c } else { '?' }).collect()
+}

@@ -1,0 +1,182 @@
+//! What happens to every request: an id, a tidy path, a deadline, a worded refusal and a log line.
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use axum::extract::Request;
+use axum::http::header::{
+    ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
+    ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, ALLOW, CACHE_CONTROL, ORIGIN,
+    X_CONTENT_TYPE_OPTIONS,
+};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use tower::ServiceExt;
+
+use super::client_address::client_address;
+use super::dialect::Dialect;
+use super::extract::Context;
+use super::problem::{Details, Problem};
+use crate::crypto::random;
+use crate::service::{App, Error};
+
+const DEADLINE: Duration = Duration::from_secs(15);
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
+pub struct Edge {
+    app: App,
+    router: Router,
+    /// The path of the public URL, such as `/auth`, or nothing.
+    prefix: String,
+}
+
+impl Edge {
+    pub fn new(app: App) -> Self {
+        let prefix =
+            app.public_url.parse::<Uri>().map(|url| url.path().trim_end_matches('/').to_owned());
+        Self { prefix: prefix.unwrap_or_default(), router: super::router(app.clone()), app }
+    }
+
+    pub async fn handle(&self, peer: IpAddr, mut request: Request) -> Response {
+        let started = Instant::now();
+        let context = Context {
+            request_id: request_id(request.headers()),
+            from: client_address(peer, request.headers(), &self.app.trusted_proxies),
+        };
+        self.tidy_uri(request.uri_mut());
+        let (method, uri) = (request.method().clone(), request.uri().clone());
+        let dialect = Dialect::of(uri.path());
+        // These routes take no cookie, so any page may call them.
+        let is_open = dialect == Dialect::OAuth && request.headers().contains_key(ORIGIN);
+        request.extensions_mut().insert(context.clone());
+
+        let mut response = if is_open && method == Method::OPTIONS {
+            preflight()
+        } else {
+            match tokio::time::timeout(DEADLINE, self.router.clone().oneshot(request)).await {
+                Ok(Ok(response)) => response,
+                Err(_) => Problem::from(Error::Unavailable("the request took too long".into()))
+                    .into_response(),
+            }
+        };
+        let problem = response.extensions_mut().remove::<Arc<Details>>();
+        if let Some(problem) = &problem {
+            let allow = response.headers_mut().remove(ALLOW);
+            response = dialect.render(problem, &context.request_id);
+            response.headers_mut().extend(allow.map(|methods| (ALLOW, methods)));
+        }
+        add_headers(response.headers_mut(), &context, is_open);
+        log(&method, uri.path(), response.status(), &context, problem.as_deref(), started);
+        response
+    }
+
+    fn tidy_uri(&self, uri: &mut Uri) {
+        let path = tidy_path(uri.path(), &self.prefix);
+        if path != uri.path() {
+            let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+            if let Ok(tidy) = format!("{path}{query}").parse() {
+                *uri = tidy;
+            }
+        }
+    }
+}
+
+/// Brings every spelling of a route to the one that the router knows.
+fn tidy_path<'a>(path: &'a str, prefix: &str) -> Cow<'a, str> {
+    let mut path = Cow::Borrowed(path);
+    // An issuer's URL typed with a final slash gives `/acme//oauth/token`.
+    if path.contains("//") || (path.len() > 1 && path.ends_with('/')) {
+        let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
+        path = format!("/{}", segments.join("/")).into();
+    }
+    // RFC 8414 §3 puts the well-known part before the issuer's path.
+    if let Some((name, issuer)) =
+        path.strip_prefix("/.well-known/").and_then(|it| it.split_once('/'))
+    {
+        path = format!("/{issuer}/.well-known/{name}").into();
+    }
+    // A proxy may or may not have removed the public URL's own path.
+    match path.strip_prefix(prefix) {
+        Some(rest) if !prefix.is_empty() && rest.starts_with('/') => rest.to_owned().into(),
+        _ => path,
+    }
+}
+
+/// The caller's own id if it is harmless in a log, so that one id can follow a whole request.
+fn request_id(headers: &HeaderMap) -> Arc<str> {
+    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte);
+    match headers.get(REQUEST_ID).and_then(|value| value.to_str().ok()) {
+        Some(id) if (1..=128).contains(&id.len()) && id.bytes().all(plain) => id.into(),
+        _ => (&*random::uuid().simple().encode_lower(&mut [0; 32])).into(),
+    }
+}
+
+fn preflight() -> Response {
+    let headers = [
+        (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST"),
+        (ACCESS_CONTROL_ALLOW_HEADERS, "authorization, *"),
+        (ACCESS_CONTROL_MAX_AGE, "7200"),
+    ];
+    (StatusCode::NO_CONTENT, headers).into_response()
+}
+
+fn add_headers(headers: &mut HeaderMap, context: &Context, is_open: bool) {
+    let fixed = HeaderValue::from_static;
+    headers.entry(CACHE_CONTROL).or_insert(fixed("no-store"));
+    headers.insert(X_CONTENT_TYPE_OPTIONS, fixed("nosniff"));
+    headers.extend(HeaderValue::from_str(&context.request_id).ok().map(|id| (REQUEST_ID, id)));
+    if is_open {
+        headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, fixed("*"));
+        headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, fixed("*"));
+    }
+}
+
+/// Queries and messages stay out of the log: a caller may have put a secret into either.
+fn log(
+    method: &Method,
+    path: &str,
+    status: StatusCode,
+    context: &Context,
+    problem: Option<&Details>,
+    started: Instant,
+) {
+    macro_rules! at {
+        ($level:ident) => {
+            tracing::$level!(
+                request_id = &*context.request_id,
+                method = method.as_str(),
+                path = &path[..path.floor_char_boundary(256)],
+                status = status.as_u16(),
+                micros = started.elapsed().as_micros() as u64,
+                from = %context.from,
+                error = problem.and_then(|problem| problem.code),
+                cause = problem.and_then(|problem| problem.cause.as_deref()),
+                "request",
+            )
+        };
+    }
+    match status {
+        StatusCode::INTERNAL_SERVER_ERROR => at!(error),
+        StatusCode::SERVICE_UNAVAILABLE => at!(warn),
+        _ if matches!(path, "/healthz" | "/readyz") => at!(debug),
+        _ => at!(info),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_reaches_the_same_route() {
+        let metadata = "/acme/.well-known/openid-configuration";
+        assert_eq!(tidy_path("/acme//oauth/token/", ""), "/acme/oauth/token");
+        assert_eq!(tidy_path("/.well-known/openid-configuration/acme", ""), metadata);
+        assert_eq!(tidy_path("/.well-known/openid-configuration/auth/acme", "/auth"), metadata);
+        assert_eq!(tidy_path(metadata, "/auth"), metadata);
+        assert_eq!(tidy_path("/authors/token", "/auth"), "/authors/token");
+    }
+}

@@ -1,0 +1,197 @@
+//! Reading requests, within limits, and refusing with a [`Problem`].
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::{Body, Bytes, HttpBody};
+use axum::extract::{FromRequest, FromRequestParts, RawPathParams, Request};
+use axum::http::header::CONTENT_TYPE;
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, StatusCode};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use utoipa::IntoParams;
+
+use super::{Problem, Result};
+use crate::domain::id::*;
+use crate::domain::organization::MemberId;
+use crate::domain::role::RoleId;
+use crate::domain::text::bounded;
+use crate::domain::{Fields, Invalid};
+use crate::service::directory::{self, Tenant};
+use crate::service::{App, Error};
+use crate::store::PageRequest;
+
+const MAX_BODY_BYTES: usize = 1 << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// What the edge found out about a request.
+#[derive(Debug, Clone)]
+pub struct Context {
+    pub request_id: Arc<str>,
+    pub from: IpAddr,
+}
+
+impl FromRequestParts<App> for Context {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &App) -> Result<Self> {
+        let context = parts.extensions.get().cloned();
+        Ok(context.ok_or_else(|| Error::Internal("a request went around the edge".into()))?)
+    }
+}
+
+pub async fn read_body(mut body: Body) -> Result<Bytes> {
+    let too_large =
+        || Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the body must be at most 1 MiB");
+    let is_announced = body.size_hint().lower() > MAX_BODY_BYTES as u64;
+    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(&mut body, MAX_BODY_BYTES).collect())
+        .await
+    {
+        Ok(Ok(collected)) => Ok(collected.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => {
+            tokio::spawn(discard(body));
+            Err(too_large())
+        }
+        Ok(Err(_)) => Err(Invalid::new("body", "was cut off or badly framed").into()),
+        Err(_) if is_announced => Err(too_large()),
+        Err(_) => {
+            Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "the body must arrive within 5 seconds"))
+        }
+    }
+}
+
+/// Closing a connection while the client still writes would reset it, and lose the refusal.
+async fn discard(mut body: Body) {
+    let drain = async { while let Some(Ok(_)) = body.frame().await {} };
+    let _ = tokio::time::timeout(Duration::from_secs(2), drain).await;
+}
+
+/// The media type, in lower case and without parameters.
+pub fn media_type(headers: &HeaderMap) -> Option<String> {
+    let value = String::from_utf8_lossy(headers.get(CONTENT_TYPE)?.as_bytes());
+    Some(value.split(';').next()?.trim().to_ascii_lowercase())
+}
+
+/// A JSON object. No body at all counts as an empty one.
+impl FromRequest<App> for Fields {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &App) -> Result<Self> {
+        let is_json = media_type(request.headers())
+            .is_none_or(|kind| kind == "application/json" || kind.ends_with("+json"));
+        match read_body(request.into_body()).await? {
+            body if body.is_empty() => Ok(Self::default()),
+            body if is_json => Ok(Self::from_json(&body)?),
+            _ => Err(Problem::new(
+                StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                "send Content-Type: application/json",
+            )),
+        }
+    }
+}
+
+/// The query string. An empty value counts as absent.
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequestParts<App> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &App) -> Result<Self> {
+        let query = parts.uri.query().unwrap_or_default();
+        if query.contains("%00") {
+            return Err(Invalid::new("query", "must not contain the NUL character").into());
+        }
+        let pairs = form_urlencoded::parse(query.as_bytes()).filter(|(_, value)| !value.is_empty());
+        let given = form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish();
+        let input = serde_urlencoded::Deserializer::new(form_urlencoded::parse(given.as_bytes()));
+        Ok(Self(serde_path_to_error::deserialize(input).map_err(Invalid::from)?))
+    }
+}
+
+bounded!(PageSize, 1, 100);
+
+#[derive(Deserialize, IntoParams)]
+pub struct Paging {
+    /// 50 if absent.
+    #[param(inline)]
+    limit: Option<PageSize>,
+    /// From the page before.
+    cursor: Option<String>,
+}
+
+impl<K: DeserializeOwned> FromRequestParts<App> for PageRequest<K> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
+        let Query(Paging { limit, cursor }) = Query::from_request_parts(parts, app).await?;
+        Ok(Self::new(limit.map_or(50, |size| size.0), cursor.as_deref())?)
+    }
+}
+
+/// A segment of the path, by its name in the route.
+pub async fn segment(parts: &mut Parts, name: &str) -> Result<Option<String>> {
+    let nowhere = || Error::NotFound("route");
+    let segments = RawPathParams::from_request_parts(parts, &()).await.map_err(|_| nowhere())?;
+    match segments.iter().find(|(key, _)| *key == name) {
+        Some((_, value)) if value.contains('\0') => Err(nowhere().into()),
+        found => Ok(found.map(|(_, value)| value.to_owned())),
+    }
+}
+
+/// An id in the path. Text that is no such id names nothing, and so is a 404.
+pub struct Id<T>(pub T);
+
+macro_rules! path_ids {
+    ($($name:ty = $segment:literal),+ $(,)?) => {$(
+        impl FromRequestParts<App> for Id<$name> {
+            type Rejection = Problem;
+
+            async fn from_request_parts(parts: &mut Parts, _: &App) -> Result<Self> {
+                let text = segment(parts, $segment).await?.unwrap_or_default();
+                Ok(Self(<$name>::parse(&text).ok_or(Error::NotFound($segment))?))
+            }
+        }
+    )+};
+}
+
+path_ids! {
+    AgentId = "agent",
+    AnomalyId = "anomaly",
+    DeliveryId = "delivery",
+    EventId = "event",
+    GroupId = "group",
+    KeyId = "key",
+    MemberId = "member",
+    OrganizationId = "organization",
+    ResourceId = "resource",
+    RoleId = "role",
+    UserId = "user",
+    VerifierId = "verifier",
+    WebhookId = "webhook",
+}
+
+/// The issuer's slug or id, as the path has it.
+pub struct IssuerName(pub String);
+
+impl FromRequestParts<App> for IssuerName {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &App) -> Result<Self> {
+        Ok(Self(segment(parts, "issuer").await?.ok_or(Error::NotFound("issuer"))?))
+    }
+}
+
+/// The issuer that the path names, as it is now.
+pub struct Current(pub Arc<Tenant>);
+
+impl FromRequestParts<App> for Current {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
+        let IssuerName(name) = IssuerName::from_request_parts(parts, app).await?;
+        Ok(Self(directory::tenant(app, &name).await?))
+    }
+}

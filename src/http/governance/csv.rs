@@ -1,0 +1,98 @@
+//! The inventory as a CSV file, streamed a page at a time.
+
+use axum::body::Body;
+use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
+use axum::response::IntoResponse;
+use futures_util::{StreamExt, stream};
+use serde_json::{Value, json};
+
+use super::inventory::Row;
+use crate::domain::id::AgentId;
+use crate::http::reply::Reply;
+use crate::service::{Error, Manager, Result, inventory};
+use crate::store::PageRequest;
+use crate::store::agents::AgentFilter;
+
+const PAGE: i64 = 500;
+
+/// Where each column stands in a [`Row`]. Its heading is the last part.
+const COLUMNS: [&str; 19] = [
+    "/clientId",
+    "/name",
+    "/emojiId",
+    "/status",
+    "/agentStatus",
+    "/owner",
+    "/expiresAt",
+    "/lastUsedAt",
+    "/reviewedAt",
+    "/needsReview",
+    "/openAnomalies",
+    "/scopes",
+    "/grantTypes",
+    "/policy/enabled",
+    "/policy/maxTokenTtlSeconds",
+    "/policy/scopeCeiling",
+    "/policy/allowedAudiences",
+    "/policy/minTrustScore",
+    "/createdAt",
+];
+
+pub async fn download(manager: Manager, filter: AgentFilter) -> Reply {
+    // Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
+    let headings = COLUMNS.map(|column| column.rsplit('/').next().unwrap_or(column));
+    let start = format!("\u{feff}{}\r\n", headings.join(",")).into_bytes();
+    // The first page is read before the reply starts, so that a refusal can still be one.
+    let (first, next) = page(&manager, &filter, None).await?;
+    let rest = stream::try_unfold((manager, filter, next), async |(manager, filter, after)| {
+        if after.is_none() {
+            return Ok::<_, Error>(None);
+        }
+        let (lines, next) = page(&manager, &filter, after).await?;
+        Ok(Some((lines, (manager, filter, next))))
+    });
+    let headers = [
+        (CONTENT_TYPE, "text/csv; charset=utf-8"),
+        (CONTENT_DISPOSITION, r#"attachment; filename="agents.csv""#),
+    ];
+    Ok((headers, Body::from_stream(stream::iter([Ok(start), Ok(first)]).chain(rest)))
+        .into_response())
+}
+
+/// One page's lines, and its last agent if there are more.
+async fn page(
+    manager: &Manager,
+    filter: &AgentFilter,
+    after: Option<AgentId>,
+) -> Result<(Vec<u8>, Option<AgentId>)> {
+    let page = inventory::list(manager, filter, PageRequest { limit: PAGE, after }).await?;
+    let next = page.next_cursor.and(page.items.last().map(|entry| entry.agent.id));
+    let mut lines = Vec::new();
+    let mut writer = csv::WriterBuilder::new()
+        .terminator(csv::Terminator::CRLF)
+        // Some locales split on `;`, which would start a new cell inside an unquoted one.
+        .quote_style(csv::QuoteStyle::Always)
+        .from_writer(&mut lines);
+    for entry in page.items {
+        let row = json!(Row::from(entry));
+        let cells = COLUMNS.map(|column| inert(row.pointer(column).map(text).unwrap_or_default()));
+        writer.write_record(cells).map_err(|error| Error::Internal(error.to_string()))?;
+    }
+    drop(writer);
+    Ok((lines, next))
+}
+
+fn text(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(text).collect::<Vec<_>>().join(" "),
+        other => other.to_string(),
+    }
+}
+
+/// Keeps a spreadsheet from running the cell as a formula.
+fn inert(cell: String) -> String {
+    let runs = cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+    if runs { format!("'{cell}") } else { cell }
+}

@@ -1,0 +1,144 @@
+//! `/v1/admin/agents`: the inventory.
+
+use axum::Json;
+use axum::http::HeaderMap;
+use axum::http::header::ACCEPT;
+use axum::response::IntoResponse;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::policy::PolicyDocument;
+use super::{Paging, csv};
+use crate::domain::Timestamp;
+use crate::domain::agent::{AgentStatus, Grant};
+use crate::domain::emoji::EmojiId;
+use crate::domain::id::{AgentId, UserId};
+use crate::domain::lifecycle::Lifecycle;
+use crate::domain::permission::Area;
+use crate::domain::scope::Scopes;
+use crate::domain::text::Name;
+use crate::http::Result;
+use crate::http::extract::{Id, Query};
+use crate::http::reply::Reply;
+use crate::service::Manager;
+use crate::service::inventory::{self, Entry};
+use crate::store;
+use crate::store::agents::AgentFilter;
+
+#[derive(Deserialize, IntoParams)]
+#[serde(rename_all = "camelCase")]
+pub struct InventoryQuery {
+    /// Part of the name.
+    q: Option<String>,
+    #[param(inline)]
+    status: Option<Lifecycle>,
+    #[param(inline)]
+    agent_status: Option<AgentStatus>,
+    /// The owner's email.
+    owner: Option<String>,
+    needs_review: Option<bool>,
+    enabled: Option<bool>,
+    /// `csv` gives every match, unpaged. So does `Accept: text/csv`.
+    #[param(inline)]
+    format: Option<Format>,
+}
+
+#[derive(PartialEq, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum Format {
+    Json,
+    Csv,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Inventory {
+    agents: Vec<Row>,
+    next_cursor: Option<String>,
+}
+
+pub async fn list(
+    manager: Manager,
+    headers: HeaderMap,
+    Query(query): Query<InventoryQuery>,
+    Query(paging): Query<Paging>,
+) -> Reply {
+    let owner_id = match &query.owner {
+        Some(email) => {
+            let db = &mut *manager.read(Area::Agents).await?;
+            let owner = store::users::by_username(db, manager.issuer(), email).await?;
+            // Somebody who does not exist owns nothing.
+            Some(owner.map_or(UserId(uuid::Uuid::nil()), |owner| owner.id))
+        }
+        None => None,
+    };
+    let InventoryQuery {
+        q,
+        status: lifecycle,
+        agent_status: status,
+        needs_review,
+        enabled,
+        format,
+        ..
+    } = query;
+    let filter =
+        AgentFilter { q, lifecycle, status, needs_review, enabled, owner_id, ..Default::default() };
+
+    let accepts_csv =
+        || headers.get(ACCEPT).is_some_and(|kinds| kinds.as_bytes().starts_with(b"text/csv"));
+    if format.map_or_else(accepts_csv, |format| format == Format::Csv) {
+        return csv::download(manager, filter).await;
+    }
+    let page = inventory::list(&manager, &filter, paging.request()?).await?.map(Row::from);
+    Ok(Json(Inventory { agents: page.items, next_cursor: page.next_cursor }).into_response())
+}
+
+pub async fn get(manager: Manager, Id(id): Id<AgentId>) -> Result<Json<Row>> {
+    Ok(Json(inventory::get(&manager, id).await?.into()))
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Row {
+    client_id: AgentId,
+    name: Name,
+    emoji_id: Option<EmojiId>,
+    status: Lifecycle,
+    agent_status: AgentStatus,
+    /// The owner's email.
+    owner: Option<Name>,
+    owner_id: Option<UserId>,
+    expires_at: Option<String>,
+    last_used_at: Option<String>,
+    reviewed_at: Option<String>,
+    needs_review: bool,
+    open_anomalies: i64,
+    scopes: Scopes,
+    grant_types: Vec<Grant>,
+    policy: PolicyDocument,
+    created_at: String,
+}
+
+impl From<Entry> for Row {
+    fn from(entry: Entry) -> Self {
+        let (agent, spec) = (&entry.agent, entry.agent.spec.clone());
+        Self {
+            client_id: agent.id,
+            name: spec.name,
+            emoji_id: spec.emoji_id,
+            status: entry.lifecycle,
+            agent_status: agent.state.status,
+            owner: entry.owner.map(|owner| owner.spec.username),
+            owner_id: spec.owner_id,
+            expires_at: spec.expires_at.map(Timestamp::rfc3339),
+            last_used_at: entry.usage.last_used_at.map(Timestamp::rfc3339),
+            reviewed_at: agent.reviewed_at.map(Timestamp::rfc3339),
+            needs_review: entry.needs_review,
+            open_anomalies: entry.open_anomalies,
+            scopes: spec.scopes,
+            grant_types: spec.grant_types,
+            policy: spec.policy.into(),
+            created_at: agent.stamps.created_at.rfc3339(),
+        }
+    }
+}

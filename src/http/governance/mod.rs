@@ -1,0 +1,55 @@
+//! Governance at Obexal's routes and in its shapes: camelCase, and times in RFC 3339.
+
+mod actions;
+mod csv;
+mod identities;
+mod inventory;
+mod policy;
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use utoipa::IntoParams;
+
+use self::inventory::{Inventory, InventoryQuery, Row};
+use self::policy::PolicyDocument;
+use super::Result;
+use super::openapi::{Api, doc};
+use crate::domain::text::bounded;
+use crate::store::PageRequest;
+
+pub fn api() -> Api {
+    let list = doc("The inventory, as JSON or CSV").query::<InventoryQuery>().query::<Paging>();
+    let registry = doc("Every identity").query::<identities::RegistryQuery>().query::<Paging>();
+    let identity = doc("Set its owner and expiry").body::<actions::Identity>();
+    let secret = doc("Replace all its secrets with a new one").body::<actions::SecretRequest>();
+    Api::under("/{issuer}/v1/admin", "Governance")
+        .get("/agents", inventory::list, list.json::<Inventory>())
+        .get("/agents/{agent}", inventory::get, doc("One agent of the inventory").json::<Row>())
+        .put("/agents/{agent}/identity", actions::set_identity, identity.json::<Row>())
+        .post("/agents/{agent}/review", actions::review, doc("Attest a review").json::<Row>())
+        .post("/agents/{agent}/secret", actions::new_secret, secret.json::<actions::NewSecret>())
+        .get("/agents/{agent}/policy", policy::get, doc("Its policy").json::<PolicyDocument>())
+        .put(
+            "/agents/{agent}/policy",
+            policy::put,
+            doc("Replace its policy").body::<PolicyDocument>(),
+        )
+        .get("/identities", identities::list, registry.json::<identities::Registry>())
+}
+
+bounded!(PageLimit, 1, 500);
+
+#[derive(Deserialize, IntoParams)]
+struct Paging {
+    /// 200 if absent.
+    #[param(inline)]
+    limit: Option<PageLimit>,
+    /// The `nextCursor` of the page before.
+    cursor: Option<String>,
+}
+
+impl Paging {
+    fn request<K: DeserializeOwned>(&self) -> Result<PageRequest<K>> {
+        Ok(PageRequest::new(self.limit.map_or(200, |limit| limit.0), self.cursor.as_deref())?)
+    }
+}

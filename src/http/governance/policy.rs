@@ -1,0 +1,74 @@
+//! `/v1/admin/agents/{agent}/policy`
+
+use axum::Json;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use utoipa::ToSchema;
+
+use crate::domain::Fields;
+use crate::domain::agent::{Agent, LifetimeCeiling, Policy};
+use crate::domain::id::AgentId;
+use crate::domain::rate::PerMinute;
+use crate::domain::scope::Scopes;
+use crate::domain::text::{AbsoluteUri, short_list};
+use crate::domain::trust::Score;
+use crate::http::Result;
+use crate::http::extract::Id;
+use crate::http::reply::{self, Reply};
+use crate::service::{Error, Manager, agents};
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+pub struct PolicyDocument {
+    /// Left out, it is false: the kill switch.
+    enabled: bool,
+    max_token_ttl_seconds: Option<LifetimeCeiling>,
+    scope_ceiling: Scopes,
+    #[serde(deserialize_with = "short_list")]
+    allowed_audiences: Vec<AbsoluteUri>,
+    /// Left out, it stays as it is; null clears it.
+    min_trust_score: Option<Score>,
+    /// Left out, it stays as it is; null clears it.
+    requests_per_minute: Option<PerMinute>,
+}
+
+impl From<Policy> for PolicyDocument {
+    fn from(policy: Policy) -> Self {
+        Self {
+            enabled: policy.enabled,
+            max_token_ttl_seconds: Some(policy.max_token_ttl_seconds),
+            scope_ceiling: policy.scope_ceiling,
+            allowed_audiences: policy.allowed_audiences,
+            min_trust_score: policy.min_trust_score,
+            requests_per_minute: policy.requests_per_minute,
+        }
+    }
+}
+
+pub async fn get(manager: Manager, Id(id): Id<AgentId>) -> Result<Json<PolicyDocument>> {
+    Ok(Json(manager.get::<Agent>(id).await?.spec.policy.into()))
+}
+
+pub async fn put(manager: Manager, Id(id): Id<AgentId>, fields: Fields) -> Reply {
+    let new: PolicyDocument = fields.parse()?;
+    let mut policy = json!({
+        "enabled": new.enabled,
+        "max_token_ttl_seconds": new.max_token_ttl_seconds,
+        "scope_ceiling": new.scope_ceiling,
+        "allowed_audiences": new.allowed_audiences,
+    });
+    // Obexal's clients do not know these two, and must not wipe them by replacing the rest.
+    if fields.get("minTrustScore").is_some() {
+        policy["min_trust_score"] = json!(new.min_trust_score);
+    }
+    if fields.get("requestsPerMinute").is_some() {
+        policy["requests_per_minute"] = json!(new.requests_per_minute);
+    }
+    match agents::update(&manager, id, &json!({"policy": policy}).try_into()?).await {
+        Ok(_) => reply::no_content(),
+        Err(Error::Invalid(invalid)) if invalid.field == "policy.scope_ceiling" => {
+            Err(Error::invalid("scopeCeiling", invalid.message).into())
+        }
+        Err(error) => Err(error.into()),
+    }
+}

@@ -1,0 +1,133 @@
+//! `…/agents`
+
+use serde::{Deserialize, Serialize};
+use time::Duration;
+use utoipa::{IntoParams, ToSchema};
+
+use super::in_issuer;
+use crate::domain::activity::{Activity, Usage};
+use crate::domain::agent::{Agent, AgentSpec, AgentStatus};
+use crate::domain::id::AgentId;
+use crate::domain::lifecycle::Lifecycle;
+use crate::domain::permission::Area;
+use crate::domain::state::StateChange;
+use crate::domain::trust::{Score, Term};
+use crate::domain::verifier::VerifierKind;
+use crate::domain::{Fields, Timestamp};
+use crate::http::extract::{Id, Query};
+use crate::http::openapi::{Api, doc};
+use crate::http::reply::{self, Reply};
+use crate::service::inventory::{self, Entry};
+use crate::service::{Manager, agents};
+use crate::store::agents::AgentFilter;
+use crate::store::{self, PageRequest};
+
+pub fn api() -> Api {
+    let change =
+        doc("Change an agent or its status").body::<AgentSpec>().body::<StateChange<AgentStatus>>();
+    in_issuer("/agents", "Agents")
+        .get("", list, doc("List agents").query::<AgentFilter>().page::<AgentView>())
+        .post("", create, doc("Create an agent").body::<AgentSpec>().created::<AgentView>())
+        .get("/{agent}", get, doc("Get an agent").data::<AgentView>())
+        .patch("/{agent}", update, change.data::<AgentView>())
+        .delete("/{agent}", delete, doc("Delete an agent, for good"))
+        .post(
+            "/{agent}/revoke-tokens",
+            revoke_tokens,
+            doc("Revoke all its tokens").data::<AgentView>(),
+        )
+        .get(
+            "/{agent}/trust",
+            trust,
+            doc("Its trust score and the terms of it").data::<TrustView>(),
+        )
+        .get(
+            "/{agent}/activity",
+            activity,
+            doc("Its requests by the hour").query::<Period>().list::<Activity>(),
+        )
+}
+
+async fn list(
+    manager: Manager,
+    Query(filter): Query<AgentFilter>,
+    page: PageRequest<AgentId>,
+) -> Reply {
+    reply::page(inventory::list(&manager, &filter, page).await?.map(AgentView::from))
+}
+
+async fn create(manager: Manager, fields: Fields) -> Reply {
+    let agent = agents::create(&manager, &fields).await?;
+    reply::created(agent.stamps, AgentView::from(inventory::describe(&manager, agent).await?))
+}
+
+async fn get(manager: Manager, Id(id): Id<AgentId>) -> Reply {
+    show(&manager, manager.get(id).await?).await
+}
+
+async fn update(manager: Manager, Id(id): Id<AgentId>, fields: Fields) -> Reply {
+    show(&manager, agents::update(&manager, id, &fields).await?).await
+}
+
+async fn delete(manager: Manager, Id(id): Id<AgentId>) -> Reply {
+    agents::delete(&manager, id).await?;
+    reply::no_content()
+}
+
+async fn revoke_tokens(manager: Manager, Id(id): Id<AgentId>) -> Reply {
+    show(&manager, agents::revoke_tokens(&manager, id).await?).await
+}
+
+pub async fn show(manager: &Manager, agent: Agent) -> Reply {
+    reply::item(agent.stamps, AgentView::from(inventory::describe(manager, agent).await?))
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct AgentView {
+    #[serde(flatten)]
+    agent: Agent,
+    /// The types that it holds.
+    verifiers: Vec<VerifierKind>,
+    lifecycle: Lifecycle,
+    needs_review: bool,
+    open_anomalies: i64,
+    #[serde(flatten)]
+    usage: Usage,
+}
+
+impl From<Entry> for AgentView {
+    fn from(entry: Entry) -> Self {
+        let verifiers = entry.verifier_kinds();
+        let Entry { agent, lifecycle, needs_review, open_anomalies, usage, .. } = entry;
+        Self { agent, verifiers, lifecycle, needs_review, open_anomalies, usage }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+struct TrustView {
+    score: Score,
+    /// The score is the sum of each term's value times its weight.
+    terms: Vec<Term>,
+}
+
+async fn trust(manager: Manager, Id(id): Id<AgentId>) -> Reply {
+    let trust = inventory::trust(&manager, &manager.get(id).await?).await?;
+    reply::data(TrustView { score: trust.score(), terms: trust.terms.into() })
+}
+
+#[derive(Deserialize, IntoParams)]
+struct Period {
+    /// Two days before `before` if absent.
+    #[param(inline)]
+    after: Option<Timestamp>,
+    #[param(inline)]
+    before: Option<Timestamp>,
+}
+
+async fn activity(manager: Manager, Id(id): Id<AgentId>, Query(period): Query<Period>) -> Reply {
+    let agent: Agent = manager.get(id).await?;
+    let before = period.before.unwrap_or(manager.app.now() + Duration::MILLISECOND);
+    let after = period.after.unwrap_or(before - Duration::days(2));
+    let db = &mut *manager.read(Area::Agents).await?;
+    reply::whole(store::activity::of_agent(db, agent.issuer_id, id, (after, before)).await?)
+}

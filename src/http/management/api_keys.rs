@@ -1,0 +1,126 @@
+//! `…/api-keys`
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::in_account;
+use crate::domain::Fields;
+use crate::domain::api_key::{ApiKey, ApiKeySpec, KeyStatus, Restrictions};
+use crate::domain::id::{AccountId, KeyId};
+use crate::domain::state::StateChange;
+use crate::http::extract::{Id, Query};
+use crate::http::openapi::{Api, doc};
+use crate::http::reply::{self, Reply};
+use crate::service::Admin;
+use crate::service::api_keys::{self, Confinement, SecretChoice};
+use crate::store::api_keys::KeyFilter;
+use crate::store::{self, PageRequest};
+
+pub fn api() -> Api {
+    let new = doc("Create a key; its secret is shown this once").body::<ApiKeySpec>();
+    let change = doc("Change a key").body::<ApiKeySpec>().body::<StateChange<KeyStatus>>();
+    let action = |summary| doc(summary).data::<KeyView>();
+    in_account("/api-keys", "API keys")
+        .get("", list, doc("List keys").query::<KeyFilter>().page::<KeyView>())
+        .post("", create, new.body::<Confinement>().body::<SecretChoice>().created::<KeyView>())
+        .get("/{key}", get, action("Get a key"))
+        .patch("/{key}", update, change.data::<KeyView>())
+        .delete("/{key}", delete, doc("Delete a key"))
+        .post(
+            "/{key}/block",
+            |a, k, f| set_status(a, k, f, KeyStatus::Blocked),
+            action("Block a key"),
+        )
+        .post(
+            "/{key}/unblock",
+            |a, k, f| set_status(a, k, f, KeyStatus::Active),
+            action("Unblock a key"),
+        )
+        .post(
+            "/{key}/revoke",
+            |a, k, f| set_status(a, k, f, KeyStatus::Revoked),
+            action("Revoke a key, for good"),
+        )
+        .post(
+            "/{key}/rotate",
+            rotate,
+            doc("Replace its secret").body::<SecretChoice>().data::<Rotated>(),
+        )
+}
+
+async fn list(admin: Admin, Query(filter): Query<KeyFilter>, page: PageRequest<KeyId>) -> Reply {
+    let listing =
+        store::api_keys::list(admin.account(), admin.origin.confined_to, &filter, admin.app.now());
+    reply::page(admin.page(listing, page).await?.map(|key| view(&admin, key)))
+}
+
+async fn create(admin: Admin, fields: Fields) -> Reply {
+    let (key, secret) = api_keys::create(&admin, &fields).await?;
+    reply::created(key.stamps, KeyView { secret_plain: Some(secret), ..view(&admin, key) })
+}
+
+async fn get(admin: Admin, Id(id): Id<KeyId>) -> Reply {
+    show(&admin, admin.find(admin.account(), id).await?)
+}
+
+async fn update(admin: Admin, Id(id): Id<KeyId>, fields: Fields) -> Reply {
+    show(&admin, api_keys::update(&admin, id, &fields).await?)
+}
+
+async fn set_status(admin: Admin, Id(id): Id<KeyId>, fields: Fields, status: KeyStatus) -> Reply {
+    show(&admin, api_keys::set_status(&admin, id, status, &fields).await?)
+}
+
+async fn rotate(admin: Admin, Id(id): Id<KeyId>, fields: Fields) -> Reply {
+    reply::data(Rotated { secret_plain: api_keys::rotate(&admin, id, &fields).await? })
+}
+
+async fn delete(admin: Admin, Id(id): Id<KeyId>) -> Reply {
+    api_keys::delete(&admin, id).await?;
+    reply::no_content()
+}
+
+#[derive(Serialize, ToSchema)]
+struct Rotated {
+    secret_plain: String,
+}
+
+/// Has the fields of both AuthPI's key and its list row.
+#[derive(Serialize, ToSchema)]
+struct KeyView {
+    #[serde(flatten)]
+    key: ApiKey,
+    #[serde(rename = "type")]
+    kind: &'static str,
+    org_id: AccountId,
+    /// Empty for a key of the whole account.
+    issuer_id: String,
+    #[serde(flatten)]
+    restrictions: Restrictions,
+    secret: SecretView,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    secret_plain: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct SecretView {
+    algorithm: &'static str,
+    hint: String,
+}
+
+fn show(admin: &Admin, key: ApiKey) -> Reply {
+    reply::item(key.stamps, view(admin, key))
+}
+
+fn view(admin: &Admin, mut key: ApiKey) -> KeyView {
+    key.state.status = key.status(admin.app.now());
+    KeyView {
+        kind: "api_key",
+        org_id: key.account_id,
+        issuer_id: key.issuer_id.map(|id| id.to_string()).unwrap_or_default(),
+        restrictions: key.spec.restrictions.clone(),
+        secret: SecretView { algorithm: "sha256", hint: key.secret_hint.clone() },
+        secret_plain: None,
+        key,
+    }
+}

@@ -1,0 +1,108 @@
+//! `…/events`
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::in_account;
+use crate::domain::Timestamp;
+use crate::domain::event::{Event, EventDocument};
+use crate::domain::id::{AgentId, EventId, IssuerId, UserId};
+use crate::domain::permission::Area;
+use crate::http::Result;
+use crate::http::extract::{Id, Query};
+use crate::http::openapi::{Api, doc};
+use crate::http::reply::{self, Reply};
+use crate::service::{Admin, Error};
+use crate::store::events::{self, Bucket, Dimension, EventFilter, Interval};
+use crate::store::{Page, PageRequest};
+
+const MAX_BUCKETS: i64 = 1000;
+
+pub fn api() -> Api {
+    let count = doc("Count events").query::<EventQuery>().query::<Grouping>();
+    in_account("/events", "Events")
+        .get("", list, doc("List events").query::<EventQuery>().page::<EventDocument>())
+        .get("/aggregate", aggregate, count.data::<Aggregate>())
+        .get("/{event}", get, doc("Get an event").data::<EventDocument>())
+}
+
+#[derive(Deserialize, IntoParams)]
+struct EventQuery {
+    /// An id or a slug.
+    issuer_id: Option<String>,
+    /// Also taken as `client_id`.
+    #[serde(alias = "client_id")]
+    #[param(inline)]
+    agent_id: Option<AgentId>,
+    #[param(inline)]
+    user_id: Option<UserId>,
+    /// Exact names, with commas between them.
+    event_types: Option<String>,
+    #[param(inline)]
+    after: Option<Timestamp>,
+    #[param(inline)]
+    before: Option<Timestamp>,
+}
+
+impl EventQuery {
+    async fn into_filter(self, admin: &Admin) -> Result<EventFilter> {
+        let issuer = match self.issuer_id.as_deref().map(|name| (name, IssuerId::parse(name))) {
+            None => admin.origin.confined_to,
+            // By id, the events of a deleted issuer can still be read.
+            Some((_, Some(id))) if admin.origin.sees(Some(id)) => Some(id),
+            Some((name, _)) => Some(admin.enter(name).await?.issuer()),
+        };
+        let kinds =
+            self.event_types.map(|kinds| kinds.split(',').map(|kind| kind.trim().into()).collect());
+        let Self { agent_id: agent, user_id: user, after, before, .. } = self;
+        Ok(EventFilter { account: admin.account(), issuer, agent, user, kinds, after, before })
+    }
+}
+
+async fn list(
+    admin: Admin,
+    Query(query): Query<EventQuery>,
+    page: PageRequest<(Timestamp, EventId)>,
+) -> Reply {
+    let filter = query.into_filter(&admin).await?;
+    let Page { items, next_cursor } =
+        events::list(&mut *admin.read(Area::Events).await?, &filter, page).await?;
+    reply::page(Page { items: items.iter().map(Event::document).collect(), next_cursor })
+}
+
+async fn get(admin: Admin, Id(id): Id<EventId>) -> Reply {
+    let event = events::find(&mut *admin.read(Area::Events).await?, admin.account(), id).await?;
+    let event = event.filter(|event| admin.origin.sees(event.issuer_id));
+    reply::data(event.ok_or(Error::NotFound("event"))?.document())
+}
+
+#[derive(Deserialize, IntoParams)]
+struct Grouping {
+    #[param(inline)]
+    interval: Option<Interval>,
+    #[param(inline)]
+    group_by: Option<Dimension>,
+    #[param(inline)]
+    count_unique: Option<Dimension>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Aggregate {
+    interval: Option<Interval>,
+    group_by: Option<Dimension>,
+    /// Newest first, and at most 1,000.
+    buckets: Vec<Bucket>,
+}
+
+async fn aggregate(
+    admin: Admin,
+    Query(query): Query<EventQuery>,
+    Query(by): Query<Grouping>,
+) -> Reply {
+    let (filter, Grouping { interval, group_by, count_unique }) =
+        (query.into_filter(&admin).await?, by);
+    let db = &mut *admin.read(Area::Events).await?;
+    let buckets =
+        events::aggregate(db, &filter, interval, (group_by, count_unique), MAX_BUCKETS).await?;
+    reply::data(Aggregate { interval, group_by, buckets })
+}

@@ -1,0 +1,87 @@
+//! `…/issuers`
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::in_account;
+use crate::domain::Fields;
+use crate::domain::id::IssuerId;
+use crate::domain::issuer::{Issuer, IssuerSpec, IssuerStatus};
+use crate::domain::state::StateChange;
+use crate::http::extract::Query;
+use crate::http::openapi::{Api, doc};
+use crate::http::reply::{self, Reply};
+use crate::service::issuers::{self, SlugChoice};
+use crate::service::{Admin, Manager};
+use crate::store::issuers::IssuerFilter;
+use crate::store::{self, PageRequest};
+
+pub fn api() -> Api {
+    let write = |summary| doc(summary).body::<IssuerSpec>().body::<StateChange<IssuerStatus>>();
+    in_account("/issuers", "Issuers")
+        .get("", list, doc("List issuers").query::<IssuerFilter>().page::<IssuerView>())
+        .post("", create, write("Create an issuer").body::<SlugChoice>().created::<IssuerView>())
+        .get("/{issuer}", get, doc("Get an issuer").data::<IssuerView>())
+        .patch("/{issuer}", update, write("Change an issuer").data::<IssuerView>())
+        .delete("/{issuer}", delete, doc("Delete an issuer and everything in it but its events"))
+}
+
+async fn list(
+    admin: Admin,
+    Query(filter): Query<IssuerFilter>,
+    page: PageRequest<IssuerId>,
+) -> Reply {
+    let listing = store::issuers::list(admin.account(), admin.origin.confined_to, &filter);
+    reply::page(admin.page(listing, page).await?.map(|issuer| view(&admin, issuer)))
+}
+
+async fn create(admin: Admin, fields: Fields) -> Reply {
+    let issuer = issuers::create(&admin, &fields).await?;
+    reply::created(issuer.stamps, view(&admin, issuer))
+}
+
+async fn get(manager: Manager) -> Reply {
+    let issuer: Issuer = manager.find(manager.account(), manager.issuer()).await?;
+    reply::item(issuer.stamps, view(&manager, issuer))
+}
+
+async fn update(manager: Manager, fields: Fields) -> Reply {
+    let issuer = issuers::update(&manager, &fields).await?;
+    reply::item(issuer.stamps, view(&manager, issuer))
+}
+
+async fn delete(manager: Manager) -> Reply {
+    issuers::delete(&manager).await?;
+    reply::no_content()
+}
+
+/// The fields after `url` are those that AuthPI's SDK demands of a list row.
+#[derive(Serialize, ToSchema)]
+struct IssuerView {
+    #[serde(flatten)]
+    issuer: Issuer,
+    /// The `iss` of its tokens.
+    url: String,
+    access_mode: Option<String>,
+    auth_method_count: usize,
+    enabled_login_method_count: usize,
+    enabled_signup_method_count: usize,
+    available_scope_count: usize,
+    branding_configured: bool,
+    readiness: &'static str,
+}
+
+fn view(admin: &Admin, issuer: Issuer) -> IssuerView {
+    let sign_in_methods = 0;
+    IssuerView {
+        url: format!("{}/{}", admin.app.public_url, issuer.slug),
+        access_mode: None,
+        auth_method_count: sign_in_methods,
+        enabled_login_method_count: sign_in_methods,
+        enabled_signup_method_count: 0,
+        available_scope_count: issuer.spec.available_scopes.0.len(),
+        branding_configured: issuer.settings().branding.is_some(),
+        readiness: "ready",
+        issuer,
+    }
+}

@@ -1,0 +1,69 @@
+//! The management API, in AuthPI's shapes and conventions.
+
+mod agents;
+mod anomalies;
+mod api_keys;
+mod client;
+mod events;
+mod idempotency;
+mod issuers;
+mod members;
+mod organizations;
+mod resources;
+mod roles;
+mod signing_keys;
+mod users;
+mod verifiers;
+mod webhooks;
+
+use axum::middleware::from_fn_with_state;
+use serde_json::json;
+
+use super::openapi::{Api, doc};
+use super::reply::{self, Reply};
+use crate::domain::event::ActorKind;
+use crate::domain::text::FreeObject;
+use crate::service::{Admin, App};
+
+pub fn api(app: &App) -> Api {
+    let parts = [
+        issuers::api(),
+        agents::api(),
+        verifiers::api(),
+        roles::api(),
+        resources::api(),
+        signing_keys::api(),
+        users::api(),
+        organizations::api(),
+        members::api(),
+        anomalies::api(),
+        api_keys::api(),
+        events::api(),
+        webhooks::api(),
+    ];
+    let me =
+        Api::under("/v1/me", "Account").get("", me, doc("Who is calling").data::<FreeObject>());
+    let api = parts.into_iter().fold(me, Api::merge);
+    api.map_router(|router| router.route_layer(from_fn_with_state(app.clone(), idempotency::layer)))
+}
+
+fn in_account(path: &str, tag: &'static str) -> Api {
+    Api::under(format!("/v1/accounts/{{account}}{path}"), tag)
+}
+
+fn in_issuer(path: &str, tag: &'static str) -> Api {
+    in_account(&format!("/issuers/{{issuer}}{path}"), tag)
+}
+
+async fn me(admin: Admin) -> Reply {
+    let (actor, account) = (&admin.origin.actor, admin.account());
+    let id_if = |kind| (actor.kind == kind).then_some(&actor.id);
+    reply::data(json!({
+        "type": actor.kind,
+        "key_id": id_if(ActorKind::ApiKey),
+        "user_id": id_if(ActorKind::User),
+        "issuer_id": admin.origin.confined_to,
+        "accounts": [{"account_id": account, "org_id": account, "scopes": admin.permissions()}],
+        "organizations": [],
+    }))
+}

@@ -1,0 +1,228 @@
+//! Routes and their OpenAPI description, declared together so that neither can lack the other.
+
+use axum::Router;
+use axum::handler::Handler;
+use axum::http::Method;
+use axum::routing::{MethodFilter, on};
+use serde_json::{Map, Value, json};
+use utoipa::openapi::path::ParameterIn;
+use utoipa::{IntoParams, ToSchema};
+
+use super::extract::Paging;
+use crate::service::App;
+
+#[derive(Default)]
+pub struct Api {
+    router: Router<App>,
+    paths: Map<String, Value>,
+    schemas: Map<String, Value>,
+    /// Put before the paths that follow.
+    base: String,
+    tag: &'static str,
+}
+
+macro_rules! methods {
+    ($($name:ident = $method:ident),+) => {$(
+        pub fn $name<T: 'static>(self, path: &str, handler: impl Handler<T, App>, doc: Doc) -> Self {
+            self.add(Method::$method, MethodFilter::$method, path, handler, doc)
+        }
+    )+};
+}
+
+impl Api {
+    pub fn under(base: impl Into<String>, tag: &'static str) -> Self {
+        Self { base: base.into(), tag, ..Self::default() }
+    }
+
+    methods!(get = GET, post = POST, put = PUT, patch = PATCH, delete = DELETE);
+
+    pub fn merge(mut self, other: Self) -> Self {
+        self.paths.extend(other.paths);
+        self.schemas.extend(other.schemas);
+        self.map_router(|router| router.merge(other.router))
+    }
+
+    pub fn map_router(self, change: impl FnOnce(Router<App>) -> Router<App>) -> Self {
+        Self { router: change(self.router), ..self }
+    }
+
+    pub fn finish(self, public_url: &str) -> (Router<App>, Value) {
+        let document = json!({
+            "openapi": "3.1.0",
+            "info": {
+                "title": "Deputy",
+                "version": env!("CARGO_PKG_VERSION"),
+                "description": env!("CARGO_PKG_DESCRIPTION"),
+            },
+            "servers": [{"url": public_url}],
+            "security": [{"bearer": []}, {"basic": []}],
+            "paths": self.paths,
+            "components": {
+                "schemas": self.schemas,
+                "securitySchemes": {
+                    "bearer": {"type": "http", "scheme": "bearer", "description": "`key_…:secret`"},
+                    "basic": {"type": "http", "scheme": "basic", "description": "An id and its secret."},
+                },
+            },
+        });
+        (self.router, document)
+    }
+
+    fn add<T: 'static>(
+        mut self,
+        method: Method,
+        filter: MethodFilter,
+        path: &str,
+        handler: impl Handler<T, App>,
+        mut doc: Doc,
+    ) -> Self {
+        let path = format!("{}{path}", self.base);
+        self.schemas.append(&mut doc.schemas);
+        let item = self.paths.entry(&path).or_insert_with(|| json!({}));
+        item[method.as_str().to_lowercase()] = doc.into_operation(&method, &path, self.tag);
+        self.map_router(|router| router.route(&path, on(filter, handler)))
+    }
+}
+
+/// The description of one operation.
+pub struct Doc {
+    summary: &'static str,
+    parameters: Vec<Value>,
+    /// The body has the fields of all of these.
+    body: Vec<Value>,
+    media_type: &'static str,
+    reply: (u16, Option<Value>),
+    is_public: bool,
+    schemas: Map<String, Value>,
+}
+
+pub fn doc(summary: &'static str) -> Doc {
+    Doc {
+        summary,
+        parameters: Vec::new(),
+        body: Vec::new(),
+        media_type: "application/json",
+        reply: (204, None),
+        is_public: false,
+        schemas: Map::new(),
+    }
+}
+
+impl Doc {
+    pub fn public(self) -> Self {
+        Self { is_public: true, ..self }
+    }
+
+    pub fn query<T: IntoParams>(mut self) -> Self {
+        self.parameters
+            .extend(T::into_params(|| Some(ParameterIn::Query)).iter().map(|it| json!(it)));
+        self
+    }
+
+    pub fn body<T: ToSchema>(mut self) -> Self {
+        let schema = self.describe::<T>();
+        self.body.push(schema);
+        self
+    }
+
+    pub fn form<T: ToSchema>(self) -> Self {
+        Self { media_type: "application/x-www-form-urlencoded", ..self.body::<T>() }
+    }
+
+    /// Answers with `T` and no envelope.
+    pub fn json<T: ToSchema>(mut self) -> Self {
+        self.reply = (200, Some(self.describe::<T>()));
+        self
+    }
+
+    pub fn data<T: ToSchema>(mut self) -> Self {
+        self.reply = (200, Some(object(json!({"data": self.describe::<T>()}))));
+        self
+    }
+
+    pub fn created<T: ToSchema>(self) -> Self {
+        self.data::<T>().status(201)
+    }
+
+    pub fn list<T: ToSchema>(mut self) -> Self {
+        let list = json!({
+            "data": {"type": "array", "items": self.describe::<T>()},
+            "has_more": {"type": "boolean"},
+            "next_cursor": {"type": ["string", "null"]},
+        });
+        self.reply = (200, Some(object(list)));
+        self
+    }
+
+    pub fn page<T: ToSchema>(self) -> Self {
+        self.list::<T>().query::<Paging>()
+    }
+
+    pub fn status(mut self, status: u16) -> Self {
+        self.reply.0 = status;
+        self
+    }
+
+    /// Returns `T`'s schema, and keeps those that it refers to.
+    fn describe<T: ToSchema>(&mut self) -> Value {
+        let mut named = Vec::new();
+        T::schemas(&mut named);
+        self.schemas.extend(named.into_iter().map(|(name, schema)| (name, json!(schema))));
+        json!(T::schema())
+    }
+
+    fn into_operation(mut self, method: &Method, path: &str, tag: &str) -> Value {
+        let segments = path.split('/').filter_map(|it| it.strip_prefix('{')?.strip_suffix('}'));
+        let in_path = segments.map(|name| {
+            json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}})
+        });
+        let header = match *method {
+            _ if !path.starts_with("/v1/") => None,
+            Method::POST => Some("Idempotency-Key"),
+            Method::PATCH | Method::DELETE => Some("If-Match"),
+            _ => None,
+        };
+        let header =
+            header.map(|name| json!({"name": name, "in": "header", "schema": {"type": "string"}}));
+        let parameters: Vec<_> = in_path.chain(header).chain(self.parameters).collect();
+
+        let content = |media_type: &str, schema: Value| json!({media_type: {"schema": schema}});
+        let mut success = json!({"description": "Done."});
+        if let Some(schema) = self.reply.1 {
+            success["content"] = content("application/json", schema);
+        }
+        let refusal = json!({
+            "description": "A refusal, in the format of the route's protocol.",
+            "content": content("application/json", object(json!({"error": {}}))),
+        });
+        let words =
+            path.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+        let mut operation = json!({
+            "operationId": format!("{method}_{}", words.collect::<Vec<_>>().join("_")).to_lowercase(),
+            "summary": self.summary,
+            "tags": [tag],
+            "parameters": parameters,
+            "responses": {self.reply.0.to_string(): success, "default": refusal},
+        });
+        if method == Method::PATCH {
+            for part in self.body.iter_mut().filter_map(Value::as_object_mut) {
+                part.shift_remove("required");
+            }
+        }
+        if !self.body.is_empty() {
+            let required = self.body.iter().any(|part| part.get("required").is_some());
+            let content = content(self.media_type, json!({"allOf": self.body}));
+            operation["requestBody"] = json!({"required": required, "content": content});
+        }
+        if self.is_public {
+            operation["security"] = json!([]);
+        }
+        operation
+    }
+}
+
+/// The schema of an object that has all these properties.
+fn object(properties: Value) -> Value {
+    let required: Vec<_> = properties.as_object().into_iter().flat_map(Map::keys).collect();
+    json!({"type": "object", "required": required, "properties": properties})
+}

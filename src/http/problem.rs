@@ -1,0 +1,131 @@
+//! A refusal, before it is put into any protocol's format.
+//!
+//! Handlers and extractors return a [`Problem`]. It travels in the response's extensions to the
+//! edge, which knows the request's [`Dialect`](super::dialect::Dialect) and writes the body.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use serde_json::{Map, Value};
+
+use crate::domain::Invalid;
+use crate::service::Error;
+use crate::store::StoreError;
+
+pub type Result<T> = std::result::Result<T, Problem>;
+
+#[derive(Debug)]
+pub struct Problem(Box<Details>);
+
+#[derive(Debug)]
+pub struct Details {
+    pub status: StatusCode,
+    /// Set where a protocol prescribes one; otherwise the dialect picks one for the status.
+    pub code: Option<&'static str>,
+    pub message: String,
+    pub field: Option<Invalid>,
+    pub retry_after: Option<i64>,
+    /// Further members of the body.
+    pub extra: Map<String, Value>,
+    /// For the log only.
+    pub cause: Option<String>,
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
+        Self(Box::new(Details {
+            status,
+            code: None,
+            message: message.into(),
+            field: None,
+            retry_after: None,
+            extra: Map::new(),
+            cause: None,
+        }))
+    }
+
+    pub fn code(mut self, code: &'static str) -> Self {
+        self.0.code = Some(code);
+        self
+    }
+
+    pub fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
+        self.0.extra.insert(name.to_owned(), value.into());
+        self
+    }
+
+    pub fn retry_after(mut self, seconds: i64) -> Self {
+        self.0.retry_after = Some(seconds.max(1));
+        self
+    }
+
+    fn caused_by(mut self, cause: String) -> Self {
+        self.0.cause = Some(cause);
+        self
+    }
+
+    pub fn wrong_method() -> Self {
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
+    }
+
+    pub fn from_panic(panic: Box<dyn Any + Send>) -> Response {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or_else(|| panic.downcast_ref::<&str>().copied()).unwrap_or("panic");
+        Self::from(Error::Internal(text.to_owned())).into_response()
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let mut response = self.0.status.into_response();
+        response.extensions_mut().insert(Arc::<Details>::from(self.0));
+        response
+    }
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        let plain = |status| Self::new(status, error.to_string());
+        match &error {
+            Error::Invalid(invalid) => {
+                let mut problem = plain(StatusCode::BAD_REQUEST);
+                problem.0.field = Some(invalid.clone());
+                problem
+            }
+            Error::Unauthenticated(_) => plain(StatusCode::UNAUTHORIZED),
+            Error::Forbidden(_) => plain(StatusCode::FORBIDDEN),
+            Error::NotFound(_) => plain(StatusCode::NOT_FOUND),
+            Error::Conflict(_) => plain(StatusCode::CONFLICT),
+            Error::Stale { etag } => {
+                plain(StatusCode::PRECONDITION_FAILED).with("current_etag", &**etag)
+            }
+            Error::RateLimited(wait) => {
+                plain(StatusCode::TOO_MANY_REQUESTS).retry_after(wait.whole_seconds())
+            }
+            Error::Unavailable(cause) => Self::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "the server cannot answer now; try again",
+            )
+            .retry_after(2)
+            .caused_by(cause.clone()),
+            Error::Internal(cause) => {
+                let message = "something went wrong on the server; its log has the request id";
+                Self::new(StatusCode::INTERNAL_SERVER_ERROR, message).caused_by(cause.clone())
+            }
+        }
+    }
+}
+
+impl From<Invalid> for Problem {
+    fn from(invalid: Invalid) -> Self {
+        Error::from(invalid).into()
+    }
+}
+
+impl From<StoreError> for Problem {
+    fn from(error: StoreError) -> Self {
+        Error::from(error).into()
+    }
+}

@@ -1,0 +1,64 @@
+//! Background work. Every node runs every job; Postgres's locks keep them from doing anything twice.
+
+mod deliver;
+mod prune;
+mod rotate;
+
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::MissedTickBehavior;
+
+use crate::service::{App, Result, meter};
+
+/// Leaves time for the write itself within the promised second.
+const FLUSH_EVERY: Duration = Duration::from_millis(800);
+const TIDY_EVERY: Duration = Duration::from_secs(30);
+
+/// The jobs stop when the set is dropped. Only a flush must not be cut short, so [`flush_until`]
+/// runs apart from them.
+pub fn start(app: &App) -> JoinSet<()> {
+    let mut jobs = JoinSet::new();
+    jobs.spawn(deliver::run(app.clone()));
+    jobs.spawn(repeat(app.clone(), "rotate", |app| async move { rotate::once(&app).await }));
+    jobs.spawn(repeat(app.clone(), "prune", |app| async move { prune::once(&app).await }));
+    jobs
+}
+
+/// Flushes until `done`, and once more after it.
+pub async fn flush_until(app: &App, done: impl Future<Output = ()>) {
+    let mut done = std::pin::pin!(done);
+    let mut ticks = tokio::time::interval(FLUSH_EVERY);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        let is_last = tokio::select! {
+            () = &mut done => true,
+            _ = ticks.tick() => false,
+        };
+        report("flush", meter::flush(app).await);
+        if is_last {
+            return;
+        }
+    }
+}
+
+/// Does all the work that is due, in a fixed order.
+pub async fn run_once(app: &App) -> Result<()> {
+    meter::flush(app).await?;
+    rotate::once(app).await?;
+    prune::once(app).await?;
+    deliver::once(app).await
+}
+
+async fn repeat<F: Future<Output = Result<()>>>(app: App, name: &'static str, job: fn(App) -> F) {
+    loop {
+        report(name, job(app.clone()).await);
+        tokio::time::sleep(TIDY_EVERY).await;
+    }
+}
+
+fn report(job: &'static str, outcome: Result<()>) {
+    if let Err(error) = outcome {
+        tracing::warn!(job, %error, "a background job failed and will be tried again");
+    }
+}

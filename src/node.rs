@@ -1,0 +1,137 @@
+//! One Deputy process: from its settings to an open [`App`], and serving until told to stop.
+
+use std::fs::{File, OpenOptions};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use sqlx::postgres::PgConnectOptions;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use crate::clock::Clock;
+use crate::config::{Config, text_file};
+use crate::crypto::MasterKey;
+use crate::postgres::{PostgresError, PrivatePostgres};
+use crate::service::{App, Options};
+use crate::{http, jobs};
+
+const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Node {
+    pub app: App,
+    /// Set if the database is the private one.
+    pub data_dir: Option<PathBuf>,
+    /// Last, so that it stops after everything that uses it.
+    _postgres: Option<PrivatePostgres>,
+}
+
+/// What a process is for, which decides how it gets at the private Postgres.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// Serving on this port. It must own the data folder.
+    Serve(u16),
+    /// One command, beside a running server or without one.
+    Command,
+}
+
+impl Node {
+    pub async fn open(config: &Config, clock: Clock, purpose: Purpose) -> Result<Self> {
+        let (database, master_key, private) = match (&config.database, &config.master_key) {
+            (Some(database), Some(key)) => (database.clone(), key.clone(), None),
+            (Some(_), None) => bail!(
+                "an outside database needs DEPUTY_MASTER_KEY. For a new one, make a key with \
+                 `openssl rand -base64 32` and keep it safe"
+            ),
+            (None, key) => {
+                let folder = data_dir(config)?;
+                let postgres = private_postgres(&folder, purpose)?;
+                let key = key.clone().map_or_else(|| kept_master_key(&folder), Ok)?;
+                (
+                    postgres.url("postgres").parse::<PgConnectOptions>()?,
+                    key,
+                    Some((folder, postgres)),
+                )
+            }
+        };
+        let port = match purpose {
+            Purpose::Serve(port) => port,
+            Purpose::Command => config.listen.port(),
+        };
+        let app = App::open(Options {
+            database: database.application_name("deputy"),
+            connections: config.database_connections,
+            master_key,
+            public_url: config
+                .public_url
+                .clone()
+                .unwrap_or_else(|| format!("http://localhost:{port}")),
+            trusted_proxies: config.trusted_proxies.clone(),
+            allow_outbound: config.allow_outbound.clone(),
+            clock,
+        });
+        let (data_dir, _postgres) = private.unzip();
+        Ok(Self { app: app.await?, data_dir, _postgres })
+    }
+
+    /// After `stop`, requests under way finish and what they counted is written.
+    pub async fn serve(&self, listener: TcpListener, stop: CancellationToken) {
+        let jobs = jobs::start(&self.app);
+        let drained = CancellationToken::new();
+        let flushing = {
+            let (app, drained) = (self.app.clone(), drained.clone());
+            tokio::spawn(async move { jobs::flush_until(&app, drained.cancelled()).await })
+        };
+        http::serve(self.app.clone(), listener, stop).await;
+        drop(jobs);
+        drained.cancel();
+        if tokio::time::timeout(LAST_FLUSH_TIMEOUT, flushing).await.is_err() {
+            tracing::warn!("the last usage counts could not be written");
+        }
+    }
+}
+
+pub fn data_dir(config: &Config) -> Result<PathBuf> {
+    let usual = || dirs::data_local_dir().map(|folder| folder.join("deputy"));
+    config.data_dir.clone().or_else(usual).context("there is no home folder; set DEPUTY_DATA_DIR")
+}
+
+fn private_postgres(folder: &Path, purpose: Purpose) -> Result<PrivatePostgres> {
+    if purpose == Purpose::Command && !folder.join("postgres").exists() {
+        bail!("{} holds no database; set DEPUTY_DATA_DIR or DEPUTY_DATABASE_URL", folder.display());
+    }
+    match PrivatePostgres::start(folder, &[]) {
+        Err(PostgresError::InUse) if purpose == Purpose::Command => PrivatePostgres::attach(folder),
+        started => started,
+    }
+    .map_err(|error| match error {
+        PostgresError::Io(_) | PostgresError::InUse => anyhow!("{}: {error}", folder.display()),
+        _ => error.into(),
+    })
+}
+
+/// The key in the data folder, made on first use.
+fn kept_master_key(folder: &Path) -> Result<MasterKey> {
+    let path = folder.join("master.key");
+    if !path.exists() {
+        write_secret(&path, &MasterKey::generate_encoded())?;
+    }
+    let text = text_file::read(&path).map_err(anyhow::Error::msg)?;
+    MasterKey::decode(&text).map_err(|why| anyhow!("{}: {why}", path.display()))
+}
+
+/// Writes a file that only its owner can read, whole or not at all, and on disk before it returns.
+pub fn write_secret(path: &Path, text: &str) -> Result<()> {
+    let draft = path.with_extension("new");
+    let write = || {
+        let mut file =
+            OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        writeln!(file, "{text}")?;
+        file.sync_all()?;
+        std::fs::rename(&draft, path)?;
+        File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}

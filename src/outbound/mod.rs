@@ -1,0 +1,130 @@
+//! The one HTTP client. Tenants choose its URLs, so it guards the network that Deputy runs in.
+
+mod guard;
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use parking_lot::Mutex;
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::{Client, Method, RequestBuilder};
+use url::{Host, Url};
+
+pub const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// One entry of `DEPUTY_ALLOW_OUTBOUND`.
+#[derive(Debug, Clone)]
+pub struct Allowance {
+    /// The one issuer that it is for, or else all.
+    pub slug: Option<String>,
+    pub network: IpNet,
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum OutboundError {
+    #[error(
+        "the address is private, or the URL is plain http, and DEPUTY_ALLOW_OUTBOUND does not list it"
+    )]
+    Forbidden,
+    #[error("no answer within {} seconds", TIMEOUT.as_secs())]
+    Timeout,
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// The rule for one call. Calls share a client, and so its connections, only under the same rule.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+struct Rule {
+    is_https: bool,
+    allowed: Vec<IpNet>,
+}
+
+pub struct Outbound {
+    allowances: Vec<Allowance>,
+    clients: Mutex<HashMap<Rule, Client>>,
+}
+
+impl Outbound {
+    pub fn new(allowances: Vec<Allowance>) -> Self {
+        Self { allowances, clients: Mutex::default() }
+    }
+
+    /// Refuses what is already clear without resolving a name.
+    pub fn check(&self, slug: Option<&str>, url: &str) -> Result<(), OutboundError> {
+        self.rule_for(slug, url).map(drop)
+    }
+
+    pub fn request(
+        &self,
+        slug: Option<&str>,
+        method: Method,
+        url: &str,
+    ) -> Result<RequestBuilder, OutboundError> {
+        let rule = self.rule_for(slug, url)?;
+        let mut clients = self.clients.lock();
+        if !clients.contains_key(&rule) {
+            let client = Client::builder()
+                .dns_resolver(Arc::new(rule.clone()))
+                .redirect(reqwest::redirect::Policy::none())
+                .no_proxy()
+                .timeout(TIMEOUT)
+                .user_agent(concat!("Deputy/", env!("CARGO_PKG_VERSION")));
+            clients.insert(rule.clone(), client.build()?);
+        }
+        Ok(clients[&rule].request(method, url))
+    }
+
+    fn rule_for(&self, slug: Option<&str>, url: &str) -> Result<Rule, OutboundError> {
+        let url = Url::parse(url).map_err(|error| OutboundError::Failed(error.to_string()))?;
+        let applies = |entry: &&Allowance| entry.slug.is_none() || entry.slug.as_deref() == slug;
+        let allowed = self.allowances.iter().filter(applies).map(|entry| entry.network).collect();
+        let rule = Rule { is_https: url.scheme() == "https", allowed };
+        // An address in the URL never reaches the resolver.
+        let passes = match url.host() {
+            Some(Host::Ipv4(address)) => rule.passes(address.into()),
+            Some(Host::Ipv6(address)) => rule.passes(address.into()),
+            Some(Host::Domain(_)) => rule.is_https || !rule.allowed.is_empty(),
+            None => false,
+        };
+        if passes { Ok(rule) } else { Err(OutboundError::Forbidden) }
+    }
+}
+
+impl Rule {
+    fn passes(&self, address: IpAddr) -> bool {
+        guard::may_call(address, self.is_https, &self.allowed)
+    }
+}
+
+/// The connection goes to the very addresses that were checked, so DNS cannot change its answer.
+impl Resolve for Rule {
+    fn resolve(&self, name: Name) -> Resolving {
+        let rule = self.clone();
+        Box::pin(async move {
+            let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
+            let passed: Vec<_> = found.filter(|address| rule.passes(address.ip())).collect();
+            if passed.is_empty() {
+                return Err(OutboundError::Forbidden.into());
+            }
+            Ok(Box::new(passed.into_iter()) as Addrs)
+        })
+    }
+}
+
+impl From<reqwest::Error> for OutboundError {
+    /// Keeps the root cause and drops the URL, whose query may hold a secret.
+    fn from(error: reqwest::Error) -> Self {
+        if error.is_timeout() {
+            return Self::Timeout;
+        }
+        let error = error.without_url();
+        let mut cause: &dyn std::error::Error = &error;
+        while let Some(deeper) = cause.source() {
+            cause = deeper;
+        }
+        cause.downcast_ref::<Self>().cloned().unwrap_or_else(|| Self::Failed(cause.to_string()))
+    }
+}

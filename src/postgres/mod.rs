@@ -1,0 +1,176 @@
+//! A private Postgres in the data folder, run from the machine's own binaries.
+//!
+//! It listens on a socket in its own folder and on no port. Everything here blocks.
+
+mod binaries;
+mod cluster;
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
+use self::cluster::Cluster;
+
+/// For the processes of a server that was killed or is shutting down to go.
+const PATIENCE: Duration = Duration::from_secs(15);
+const POLL: Duration = Duration::from_millis(20);
+
+#[derive(Debug, thiserror::Error)]
+pub enum PostgresError {
+    #[error(
+        "Postgres {wanted} is not installed. Install it with `{install}`, or set DEPUTY_DATABASE_URL"
+    )]
+    NoBinaries { wanted: String, install: String },
+    #[error("another Deputy is using this data folder; stop it, or set DEPUTY_DATA_DIR to another")]
+    InUse,
+    #[error("the private Postgres did not start:\n{0}")]
+    Failed(String),
+    #[error("cannot use the data folder: {0}")]
+    Io(#[from] io::Error),
+}
+
+/// Stops Postgres when dropped, unless it was only attached to.
+pub struct PrivatePostgres {
+    cluster: Arc<Cluster>,
+    supervisor: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+}
+
+impl PrivatePostgres {
+    /// `settings` are Postgres's own, as `name=value`.
+    pub fn start(
+        data_dir: &Path,
+        settings: &'static [&'static str],
+    ) -> Result<Self, PostgresError> {
+        let home = data_dir.join("postgres");
+        DirBuilder::new().recursive(true).mode(0o700).create(&home)?;
+        let lock = File::create(home.join("deputy.lock"))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => PostgresError::InUse,
+            TryLockError::Error(error) => error.into(),
+        })?;
+
+        let cluster = Arc::new(Cluster::open_or_create(&home)?);
+        let running = Running::start(&cluster, settings)?;
+        let (stop, stopped) = mpsc::channel();
+        let supervised = cluster.clone();
+        let thread = thread::spawn(move || {
+            supervise(&supervised, running, settings, &stopped);
+            drop(lock);
+        });
+        Ok(Self { cluster, supervisor: Some((stop, thread)) })
+    }
+
+    /// Reaches the Postgres that a running Deputy has started.
+    pub fn attach(data_dir: &Path) -> Result<Self, PostgresError> {
+        Ok(Self {
+            cluster: Arc::new(Cluster::open(&data_dir.join("postgres"), "cluster")?),
+            supervisor: None,
+        })
+    }
+
+    pub fn url(&self, database: &str) -> String {
+        let folder = self.cluster.socket_folder();
+        let folder = utf8_percent_encode(&folder.to_string_lossy(), NON_ALPHANUMERIC).to_string();
+        format!("postgres:///{database}?host={folder}&port=5432&user=deputy&sslmode=disable")
+    }
+}
+
+impl Drop for PrivatePostgres {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.supervisor.take() {
+            drop(stop);
+            // If it panicked, the watchdog has stopped Postgres.
+            let _ = thread.join();
+        }
+    }
+}
+
+/// Starts Postgres again whenever it dies, until the sender of `stopped` is dropped.
+fn supervise(cluster: &Cluster, running: Running, settings: &[&str], stopped: &mpsc::Receiver<()>) {
+    let mut running = Some(running);
+    while stopped.recv_timeout(Duration::from_millis(500)) == Err(mpsc::RecvTimeoutError::Timeout) {
+        if running.as_mut().is_none_or(Running::has_exited) {
+            tracing::error!(
+                log = cluster.last_words(),
+                "the private Postgres is down; starting it again"
+            );
+            drop(running.take());
+            running = Running::start(cluster, settings).ok();
+        }
+    }
+}
+
+struct Running {
+    postgres: Child,
+    /// Reads a pipe that only this process can write to. However this process ends, even by
+    /// `kill -9`, the pipe closes and the watchdog shuts Postgres down.
+    watchdog: Child,
+}
+
+impl Running {
+    fn start(cluster: &Cluster, settings: &[&str]) -> Result<Self, PostgresError> {
+        // We hold the folder's lock, so a server that still listens there has lost its Deputy.
+        if let Some((orphan, _)) = cluster.postmaster().filter(|_| cluster.is_listening()) {
+            ask_to_stop(orphan);
+        }
+        let began = Instant::now();
+        loop {
+            cluster.clear_stale_locks();
+            let mut running = Self::spawn(cluster, settings)?;
+            let ready = Some((running.postgres.id() as i32, true));
+            while !running.has_exited() {
+                if cluster.postmaster() == ready {
+                    return Ok(running);
+                }
+                thread::sleep(POLL);
+            }
+            let log = cluster.last_words();
+            let is_in_the_way = log.contains("already exists") || log.contains("still in use");
+            if !is_in_the_way || began.elapsed() > PATIENCE {
+                return Err(PostgresError::Failed(log));
+            }
+            thread::sleep(10 * POLL);
+        }
+    }
+
+    fn spawn(cluster: &Cluster, settings: &[&str]) -> Result<Self, PostgresError> {
+        let postgres = cluster.spawn(settings)?;
+        let mut watchdog = Command::new("/bin/sh");
+        watchdog.args(["-c", r#"read -r _; kill -INT "$0""#, &postgres.id().to_string()]);
+        watchdog.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).process_group(0);
+        let watchdog = watchdog.spawn().inspect_err(|_| ask_to_stop(postgres.id() as i32))?;
+        Ok(Self { postgres, watchdog })
+    }
+
+    fn has_exited(&mut self) -> bool {
+        !matches!(self.postgres.try_wait(), Ok(None))
+    }
+}
+
+impl Drop for Running {
+    /// Each call fails only if its process has already gone.
+    fn drop(&mut self) {
+        if !self.has_exited() {
+            ask_to_stop(self.postgres.id() as i32);
+        }
+        let _ = self.watchdog.kill();
+        let _ = self.watchdog.wait();
+        let _ = self.postgres.wait();
+    }
+}
+
+/// Postgres's fast shutdown: open transactions roll back, and it writes a checkpoint.
+fn ask_to_stop(pid: i32) {
+    // It fails only if the process has already gone.
+    let _ = kill(Pid::from_raw(pid), Signal::SIGINT);
+}

@@ -1,0 +1,145 @@
+//! Proof that a caller may manage things. Only authentication makes an [`Admin`].
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use sqlx::Postgres;
+use sqlx::pool::PoolConnection;
+
+use super::audited::Audited;
+use super::directory::{self, Tenant};
+use super::{App, Change, Error, Found, Origin, Result};
+use crate::domain::api_key::KeyStatus;
+use crate::domain::event::{Actor, ActorKind};
+use crate::domain::id::{AccountId, IssuerId, KeyId};
+use crate::domain::permission::{Access, Area, Permissions, Rights};
+use crate::domain::verifier::SecretHash;
+use crate::store::{self, Listing, Page, PageRequest, record};
+
+/// A caller with rights in one account, as they are at the time of the call.
+#[derive(Clone)]
+pub struct Admin {
+    pub app: App,
+    pub origin: Origin,
+    permissions: Permissions,
+}
+
+impl Admin {
+    pub async fn by_key(app: &App, id: KeyId, secret: &str, from: IpAddr) -> Result<Self> {
+        let refuse = |why: String| Err(Error::Unauthenticated(why));
+        let key = store::api_keys::presented(&mut *app.db().await?, id).await?;
+        let Some(key) = key.filter(|key| key.secret_hash == SecretHash::of(secret)) else {
+            return refuse("the API key is unknown or its secret is wrong".into());
+        };
+        match key.status(app.now()) {
+            KeyStatus::Active if key.accepts_address(from) => {}
+            KeyStatus::Active => return refuse(format!("the API key may not be used from {from}")),
+            status => return refuse(format!("the API key is {status}")),
+        }
+        let actor = Actor::new(ActorKind::ApiKey, key.id, &key.spec.name);
+        let origin = Origin { confined_to: key.issuer_id, ..Origin::new(actor, key.account_id) };
+        Ok(Self { app: app.clone(), origin, permissions: key.spec.restrictions.scopes })
+    }
+
+    /// Whoever runs Deputy: they hold the master key and the database.
+    pub fn operator(app: &App, account: AccountId) -> Self {
+        Self { app: app.clone(), origin: Origin::system(account), permissions: Permissions::all() }
+    }
+
+    pub fn account(&self) -> AccountId {
+        self.origin.account
+    }
+
+    pub fn permissions(&self) -> &Permissions {
+        &self.permissions
+    }
+
+    pub fn require(&self, area: Area, access: Access) -> Result<()> {
+        if self.permissions.rights().covers(Rights::of(area, access)) {
+            return Ok(());
+        }
+        Err(Error::Forbidden(format!("this needs the permission {area}:{access}")))
+    }
+
+    /// Nobody hands out a permission that they lack, or takes charge of someone who has one.
+    pub fn require_all(&self, permissions: &Permissions) -> Result<()> {
+        match permissions.rights().without(self.permissions.rights()) {
+            Rights::NONE => Ok(()),
+            lacking => {
+                Err(Error::Forbidden(format!("this involves permissions you lack: {lacking}")))
+            }
+        }
+    }
+
+    pub async fn read(&self, area: Area) -> Result<PoolConnection<Postgres>> {
+        self.require(area, Access::Read)?;
+        self.app.db().await
+    }
+
+    pub async fn change(&self, area: Area) -> Result<Change<'_>> {
+        self.require(area, Access::Write)?;
+        Change::begin(&self.app, self.origin.clone()).await
+    }
+
+    pub async fn find<T: Audited>(&self, tenant: T::Tenant, id: T::Id) -> Result<T> {
+        let found = record::find::<T>(&mut *self.read(T::AREA).await?, tenant, id).await?;
+        found.filter(|found| self.origin.sees(found.subject().issuer_id)).found()
+    }
+
+    pub async fn page<T: Audited>(
+        &self,
+        list: Listing<T>,
+        page: PageRequest<T::Id>,
+    ) -> Result<Page<T>> {
+        Ok(list.page(&mut *self.read(T::AREA).await?, page).await?)
+    }
+
+    /// Turns to one of the caller's issuers, given by slug or id. Any other does not exist.
+    pub async fn enter(&self, issuer: &str) -> Result<Manager> {
+        self.within(directory::tenant(&self.app, issuer).await?).ok_or(Error::NotFound("issuer"))
+    }
+
+    pub fn within(&self, tenant: Arc<Tenant>) -> Option<Manager> {
+        let is_theirs =
+            tenant.issuer.account_id == self.account() && self.origin.sees(Some(tenant.id()));
+        is_theirs.then(|| Manager { admin: self.clone(), tenant })
+    }
+
+    /// The issuer that a new key or webhook is confined to: the one named, else the caller's own.
+    pub async fn confinement(&self, named: Option<&str>) -> Result<Option<IssuerId>> {
+        let Some(named) = named.filter(|named| !named.is_empty()) else {
+            return Ok(self.origin.confined_to);
+        };
+        match self.enter(named).await {
+            Err(Error::NotFound(_)) => {
+                Err(Error::invalid("issuer_id", "is not one of your issuers"))
+            }
+            entered => Ok(Some(entered?.issuer())),
+        }
+    }
+}
+
+/// An [`Admin`] at work in one issuer that is theirs.
+#[derive(Clone)]
+pub struct Manager {
+    admin: Admin,
+    pub tenant: Arc<Tenant>,
+}
+
+impl Manager {
+    pub fn issuer(&self) -> IssuerId {
+        self.tenant.id()
+    }
+
+    pub async fn get<T: Audited<Tenant = IssuerId>>(&self, id: T::Id) -> Result<T> {
+        self.find(self.issuer(), id).await
+    }
+}
+
+impl std::ops::Deref for Manager {
+    type Target = Admin;
+
+    fn deref(&self) -> &Admin {
+        &self.admin
+    }
+}

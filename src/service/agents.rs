@@ -1,0 +1,157 @@
+//! Creating, changing, stopping and deleting agents.
+
+use super::{Change, Edit, Error, Manager, Result, anomalies, emoji, members, verifiers};
+use crate::crypto::random;
+use crate::domain::agent::{Agent, AgentSpec, AgentStatus, Door, Grant};
+use crate::domain::id::{AgentId, IssuerId};
+use crate::domain::organization::MemberId;
+use crate::domain::permission::Area;
+use crate::domain::role::Role;
+use crate::domain::state::{State, StateChange};
+use crate::domain::time::Stamps;
+use crate::domain::user::User;
+use crate::domain::{Fields, Invalid};
+use crate::store::{self, Db, record};
+
+pub async fn create(manager: &Manager, fields: &Fields) -> Result<Agent> {
+    let mut change = manager.change(Area::Agents).await?;
+    let agent = insert(&mut change, manager.issuer(), fields.parse()?, AgentStatus::Active).await?;
+    change.commit().await?;
+    Ok(agent)
+}
+
+pub(super) async fn insert(
+    change: &mut Change<'_>,
+    issuer_id: IssuerId,
+    mut spec: AgentSpec,
+    status: AgentStatus,
+) -> Result<Agent> {
+    check(change.db(), issuer_id, None, &mut spec).await?;
+    let agent = Agent {
+        id: random::id(),
+        issuer_id,
+        spec,
+        state: State::new(status, change.now),
+        sponsor: change.origin.actor.name.clone(),
+        reviewed_at: None,
+        token_epoch: 0,
+        stamps: Stamps::new(change.now),
+    };
+    change.create(&agent).await?;
+    Ok(agent)
+}
+
+pub async fn update(manager: &Manager, id: AgentId, fields: &Fields) -> Result<Agent> {
+    let mut change = manager.change(Area::Agents).await?;
+    let mut agent = change.edit::<Agent>(manager.issuer(), id).await?;
+    let mut spec = fields.patched(&agent.spec)?;
+    check(change.db(), agent.issuer_id, Some(&agent.spec), &mut spec).await?;
+    agent.spec = spec;
+
+    let state: StateChange<AgentStatus> = fields.parse()?;
+    let gives_reason = state.status_reason.as_ref().is_some_and(|reason| !reason.trim().is_empty());
+    match state.status.filter(|&status| status != agent.state.status) {
+        Some(AgentStatus::Suspended) if !gives_reason => {
+            return Err(Invalid::required("status_reason").into());
+        }
+        Some(AgentStatus::Deleted) => {
+            return Err(Error::invalid("status", "cannot be set to deleted; DELETE deletes"));
+        }
+        Some(status) => agent.state.status.may_become(status, Door::Management)?,
+        None => {}
+    }
+    agent.state.apply(state, &change.origin.actor.id, change.now);
+    change.finish(agent).await
+}
+
+/// Checks what a spec refers to, as far as it differs from `old`, and settles its emoji id.
+pub(super) async fn check(
+    db: &mut Db,
+    issuer: IssuerId,
+    old: Option<&AgentSpec>,
+    spec: &mut AgentSpec,
+) -> Result<()> {
+    let role = match spec.role_id {
+        Some(id) => {
+            let role = record::find::<Role>(db, issuer, id).await?;
+            Some(role.ok_or_else(|| Error::invalid("role_id", "is not a role of this issuer"))?)
+        }
+        None => None,
+    };
+    if let Some(owner) = spec.owner_id
+        && record::find::<User>(db, issuer, owner).await?.is_none()
+    {
+        return Err(Error::invalid("owner_id", "is not a user of this issuer"));
+    }
+    if spec.grant_types.contains(&Grant::AgentIdentity) && spec.address.is_none() {
+        return Err(Error::invalid("address", "is required for the AID grant"));
+    }
+    // An old ceiling stays as it is, so that it never stands in the way of the kill switch.
+    let ceiling = &spec.policy.scope_ceiling;
+    if old.is_none_or(|old| old.policy.scope_ceiling != *ceiling) {
+        let of_role =
+            |scope: &str| role.as_ref().is_some_and(|role| role.spec.scopes.contains(scope));
+        let beyond = ceiling.only(|scope| !spec.scopes.contains(scope) && !of_role(scope));
+        if !beyond.is_empty() {
+            let message = format!("has scopes that the agent does not hold: {beyond}");
+            return Err(Error::invalid("policy.scope_ceiling", message));
+        }
+    }
+    emoji::settle(db, issuer, old.and_then(|old| old.emoji_id.as_ref()), &mut spec.emoji_id).await
+}
+
+/// Attests that a person has looked at what the agent is, who owns it and what it may do.
+pub async fn review(manager: &Manager, id: AgentId) -> Result<Agent> {
+    act(manager, id, "reviewed", |agent, change| agent.reviewed_at = Some(change.now)).await
+}
+
+/// Every token issued so far goes inactive for good. The agent can get new ones.
+pub async fn revoke_tokens(manager: &Manager, id: AgentId) -> Result<Agent> {
+    act(manager, id, "tokens.revoked", |agent, _| agent.token_epoch += 1).await
+}
+
+async fn act(
+    manager: &Manager,
+    id: AgentId,
+    verb: &str,
+    action: impl FnOnce(&mut Agent, &Change<'_>),
+) -> Result<Agent> {
+    let mut change = manager.change(Area::Agents).await?;
+    let mut agent = change.edit::<Agent>(manager.issuer(), id).await?;
+    action(&mut agent, &change);
+    let agent = change.save_as(verb, agent).await?;
+    change.commit().await?;
+    Ok(agent)
+}
+
+pub async fn delete(manager: &Manager, id: AgentId) -> Result<()> {
+    let mut change = manager.change(Area::Agents).await?;
+    let agent = change.edit::<Agent>(manager.issuer(), id).await?;
+    remove(&mut change, agent).await?;
+    change.commit().await
+}
+
+/// Leaves only a tombstone: no verifier, membership, role, owner, emoji id or open anomaly.
+pub(super) async fn remove(change: &mut Change<'_>, mut agent: Edit<Agent>) -> Result<Agent> {
+    let (issuer, id) = (agent.issuer_id, agent.id);
+    for verifier in store::verifiers::of_agents(change.db(), issuer, &[id]).await? {
+        verifiers::discard(change, &verifier).await?;
+    }
+    members::leave_all(change, issuer, MemberId::Agent(id)).await?;
+    anomalies::resolve_all(change, &agent).await?;
+    store::emoji_ids::release(change.db(), issuer, agent.spec.emoji_id.take().as_ref()).await?;
+    (agent.spec.role_id, agent.spec.owner_id) = (None, None);
+    set_status(change, &mut agent, AgentStatus::Deleted, Door::Management)?;
+    change.save_as("deleted", agent).await
+}
+
+pub(super) fn set_status(
+    change: &Change<'_>,
+    agent: &mut Agent,
+    to: AgentStatus,
+    door: Door,
+) -> Result<()> {
+    agent.state.status.may_become(to, door)?;
+    agent.state.apply(StateChange::to(to, None), &change.origin.actor.id, change.now);
+    Ok(())
+}

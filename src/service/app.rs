@@ -1,0 +1,123 @@
+//! What every use case needs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use sqlx::pool::PoolConnection;
+use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
+use sqlx::{Connection, PgPool, Postgres};
+use tokio::sync::Notify;
+
+use super::directory::Directory;
+use super::limits::Limits;
+use super::meter::Meter;
+use super::{Error, Result};
+use crate::clock::Clock;
+use crate::crypto::{Keyring, MasterKey};
+use crate::domain::Timestamp;
+use crate::outbound::{Allowance, Outbound};
+use crate::store::{self, Db};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub struct App(Arc<Parts>);
+
+pub struct Parts {
+    pub pool: PgPool,
+    pub keyring: Keyring,
+    /// Has no final slash.
+    pub public_url: String,
+    pub trusted_proxies: Vec<IpNet>,
+    pub directory: Directory,
+    pub meter: Meter,
+    pub limits: Limits,
+    pub outbound: Outbound,
+    /// Rung when this node has queued a delivery.
+    pub deliveries_due: Notify,
+    clock: Clock,
+}
+
+pub struct Options {
+    pub database: PgConnectOptions,
+    pub connections: u32,
+    pub master_key: MasterKey,
+    pub public_url: String,
+    pub trusted_proxies: Vec<IpNet>,
+    pub allow_outbound: Vec<Allowance>,
+    pub clock: Clock,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("cannot connect to Postgres: {0}")]
+    Connect(String),
+    #[error("cannot migrate the database: {0}")]
+    Migrate(#[from] sqlx::migrate::MigrateError),
+    #[error(
+        "the master key is not the one that this database was set up with; check DEPUTY_MASTER_KEY"
+    )]
+    WrongMasterKey,
+    #[error(transparent)]
+    Service(#[from] Error),
+}
+
+impl App {
+    /// Connects, migrates and unlocks. Any number of nodes may do so at once.
+    pub async fn open(options: Options) -> Result<Self, OpenError> {
+        let connecting = tokio::time::timeout(CONNECT_TIMEOUT, Db::connect_with(&options.database));
+        let mut db = match connecting.await {
+            Ok(connected) => connected.map_err(|error| OpenError::Connect(error.to_string()))?,
+            Err(_) => return Err(OpenError::Connect("it does not answer".into())),
+        };
+        store::migrate(&mut db).await?;
+        let sealed = sealed_root_key(&mut db, &options.master_key).await?;
+        let keyring = Keyring::unlock(&options.master_key, &sealed);
+        db.close().await.map_err(Error::from)?;
+
+        let pool = PgPoolOptions::new()
+            .max_connections(options.connections)
+            .acquire_timeout(ACQUIRE_TIMEOUT)
+            .connect_lazy_with(options.database.clone());
+        Ok(Self(Arc::new(Parts {
+            pool,
+            keyring: keyring.map_err(|_| OpenError::WrongMasterKey)?,
+            public_url: options.public_url,
+            trusted_proxies: options.trusted_proxies,
+            directory: Directory::new(options.database),
+            meter: Meter::default(),
+            limits: Limits::default(),
+            outbound: Outbound::new(options.allow_outbound),
+            deliveries_due: Notify::new(),
+            clock: options.clock,
+        })))
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
+    /// Never ask for a second connection while holding one: a full pool would wait on itself.
+    pub async fn db(&self) -> Result<PoolConnection<Postgres>> {
+        Ok(self.pool.acquire().await?)
+    }
+}
+
+impl std::ops::Deref for App {
+    type Target = Parts;
+
+    fn deref(&self) -> &Parts {
+        &self.0
+    }
+}
+
+async fn sealed_root_key(db: &mut Db, master: &MasterKey) -> Result<Vec<u8>> {
+    loop {
+        if let Some(sealed) = store::accounts::sealed_root_key(db).await? {
+            return Ok(sealed);
+        }
+        store::accounts::offer_root_key(db, &master.seal_new_root_key()?).await?;
+    }
+}

@@ -1,0 +1,174 @@
+//! A transaction that commits together with the events that describe it.
+
+use serde::Serialize;
+use serde_json::{Map, Value, json};
+use sqlx::{Postgres, Transaction};
+
+use super::audited::Audited;
+use super::{App, Error, Found, Result, audit, idempotency};
+use crate::crypto::random;
+use crate::domain::Timestamp;
+use crate::domain::event::{Actor, Event, Subject};
+use crate::domain::id::{AccountId, IssuerId};
+use crate::store::idempotency::Attempt;
+use crate::store::{Db, record};
+
+/// Who asks for a change, and on what conditions.
+#[derive(Debug, Clone)]
+pub struct Origin {
+    pub actor: Actor,
+    pub account: AccountId,
+    /// The one issuer whose records they can see.
+    pub confined_to: Option<IssuerId>,
+    pub request_id: Option<String>,
+    pub if_match: Option<String>,
+    pub attempt: Option<Attempt>,
+}
+
+impl Origin {
+    pub fn new(actor: Actor, account: AccountId) -> Self {
+        Self { actor, account, confined_to: None, request_id: None, if_match: None, attempt: None }
+    }
+
+    pub fn system(account: AccountId) -> Self {
+        Self::new(Actor::system(), account)
+    }
+
+    pub fn sees(&self, issuer: Option<IssuerId>) -> bool {
+        self.confined_to.is_none() || self.confined_to == issuer
+    }
+}
+
+pub struct Change<'a> {
+    pub app: &'a App,
+    pub now: Timestamp,
+    pub origin: Origin,
+    tx: Transaction<'static, Postgres>,
+    events: Vec<Event>,
+}
+
+impl<'a> Change<'a> {
+    pub async fn begin(app: &'a App, origin: Origin) -> Result<Self> {
+        Ok(Self { app, tx: app.pool.begin().await?, now: app.now(), origin, events: Vec::new() })
+    }
+
+    pub fn db(&mut self) -> &mut Db {
+        &mut self.tx
+    }
+
+    /// Notes an event, to be written by [`commit`](Self::commit).
+    pub fn record(&mut self, kind: impl Into<String>, subject: Subject, data: impl Serialize) {
+        let origin = &self.origin;
+        self.events.push(Event {
+            id: random::id(),
+            account_id: origin.account,
+            issuer_id: subject.issuer_id,
+            kind: kind.into(),
+            at: self.now,
+            request_id: origin.request_id.clone(),
+            agent_id: subject.agent_id,
+            user_id: subject.user_id,
+            actor: json!(origin.actor).to_string(),
+            subject: subject.to_json(origin.account).to_string(),
+            data: json!(data).to_string(),
+            // Both are set once the chain is locked.
+            seq: 0,
+            mac: Vec::new(),
+        });
+    }
+
+    pub async fn create<T: Audited>(&mut self, new: &T) -> Result<()> {
+        record::insert(self.db(), new).await?;
+        self.record(format!("{}.created", T::EVENT), new.subject(), new);
+        Ok(())
+    }
+
+    /// Locks a record that the caller may see.
+    pub async fn lock<T: Audited>(&mut self, tenant: T::Tenant, id: T::Id) -> Result<T> {
+        let found = record::lock::<T>(self.db(), tenant, id).await?;
+        found.filter(|found| self.origin.sees(found.subject().issuer_id)).found()
+    }
+
+    /// Locks the record that the request is about, and holds it to the request's `If-Match`.
+    pub async fn edit<T: Audited>(&mut self, tenant: T::Tenant, id: T::Id) -> Result<Edit<T>> {
+        let mut current = self.lock::<T>(tenant, id).await?;
+        let etag = current.stamps_mut().etag();
+        // A proxy that compresses replies weakens their ETags.
+        let fits =
+            |tag: &str| tag == "*" || tag.trim_matches(['W', '/', '"']) == etag.trim_matches('"');
+        match &self.origin.if_match {
+            Some(tags) if !tags.split(',').map(str::trim).any(fits) => Err(Error::Stale { etag }),
+            _ => Ok(Edit::of(current)),
+        }
+    }
+
+    pub async fn save<T: Audited>(&mut self, edit: Edit<T>) -> Result<T> {
+        self.save_as("updated", edit).await
+    }
+
+    /// The event holds the record, and under `previous` the old values of the changed fields.
+    pub async fn save_as<T: Audited>(&mut self, verb: &str, edit: Edit<T>) -> Result<T> {
+        let Edit { before, mut after } = edit;
+        after.stamps_mut().touch(self.now);
+        record::update(self.db(), &after).await?;
+
+        let mut data = json!(after);
+        let before: Map<String, Value> = serde_json::from_value(json!(before))?;
+        let changed = before.into_iter().filter(|(name, old)| data[name] != *old);
+        data["previous"] = changed.filter(|(name, _)| name != "updated_at").collect();
+        self.record(format!("{}.{verb}", T::EVENT), after.subject(), data);
+        Ok(after)
+    }
+
+    pub async fn delete<T: Audited>(&mut self, old: &T) -> Result<()> {
+        record::delete(self.db(), old).await?;
+        self.record(format!("{}.deleted", T::EVENT), old.subject(), old);
+        Ok(())
+    }
+
+    /// Audit chains are locked here, after every other row, so they take part in no deadlock.
+    pub async fn commit(mut self) -> Result<()> {
+        if let Some(attempt) = &self.origin.attempt {
+            idempotency::mark_applied(&mut self.tx, attempt, self.now).await?;
+        }
+        let queued = audit::append(self.app, &mut self.tx, self.events).await?;
+        self.tx.commit().await?;
+        if queued {
+            self.app.deliveries_due.notify_one();
+        }
+        Ok(())
+    }
+
+    /// Saves the one edit that the change ends with, and commits.
+    pub async fn finish<T: Audited>(mut self, edit: Edit<T>) -> Result<T> {
+        let saved = self.save(edit).await?;
+        self.commit().await?;
+        Ok(saved)
+    }
+}
+
+/// A locked record being changed. It dereferences to the new value.
+pub struct Edit<T> {
+    pub before: T,
+    after: T,
+}
+
+impl<T: Clone> Edit<T> {
+    pub fn of(locked: T) -> Self {
+        Self { before: locked.clone(), after: locked }
+    }
+}
+
+impl<T> std::ops::Deref for Edit<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.after
+    }
+}
+
+impl<T> std::ops::DerefMut for Edit<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.after
+    }
+}

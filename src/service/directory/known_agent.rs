@@ -1,0 +1,71 @@
+//! An agent with its verifiers and history, parsed once for each revision.
+
+use time::Duration;
+use uuid::Uuid;
+
+use super::Tenant;
+use crate::domain::Timestamp;
+use crate::domain::activity::History;
+use crate::domain::agent::Agent;
+use crate::domain::gate::Party;
+use crate::domain::id::{AgentId, IssuerId};
+use crate::domain::trust::{AgentTrust, Score};
+use crate::domain::verifier::Verifier;
+use crate::service::{App, Result};
+use crate::store::{self, Db};
+
+/// History changes with every token and has no revision, so it is read again after this long.
+const HISTORY_MAX_AGE: Duration = Duration::minutes(5);
+
+pub struct KnownAgent {
+    pub agent: Agent,
+    pub verifiers: Vec<Verifier>,
+    pub history: History,
+    owner_trust: Score,
+    revision: Uuid,
+    loaded_at: Timestamp,
+}
+
+impl KnownAgent {
+    pub(super) async fn load(app: &App, issuer: IssuerId, id: AgentId) -> Result<Option<Self>> {
+        let (db, now) = (&mut *app.db().await?, app.now());
+        let Some((agent, revision)) = store::agents::with_revision(db, issuer, id).await? else {
+            return Ok(None);
+        };
+        let (history, owner_trust) = trust_inputs(db, &agent, now).await?;
+        let verifiers = store::verifiers::of_agents(db, issuer, &[id]).await?;
+        Ok(Some(Self { agent, verifiers, history, owner_trust, revision, loaded_at: now }))
+    }
+
+    pub(super) fn is_current(&self, revision: Uuid, now: Timestamp) -> bool {
+        // Spread out, so that agents loaded together are not reloaded together.
+        let early = Duration::milliseconds((self.revision.as_u128() % 120_000) as i64);
+        self.revision == revision && now - self.loaded_at < HISTORY_MAX_AGE - early
+    }
+
+    pub fn party<'a>(&'a self, tenant: &'a Tenant, now: Timestamp) -> Party<'a> {
+        let created_at = self.agent.stamps.created_at;
+        Party {
+            agent: &self.agent,
+            role: tenant.role(self.agent.spec.role_id),
+            trust: AgentTrust::new(created_at, &self.history, self.owner_trust, now),
+        }
+    }
+
+    /// Roughly its bytes in memory.
+    pub(super) fn weight(&self) -> usize {
+        let verifiers =
+            self.verifiers.iter().map(|verifier| 500 + super::weight_of(&verifier.spec));
+        1000 + super::weight_of(&self.agent) + verifiers.sum::<usize>()
+    }
+}
+
+/// An agent's history, and its owner's score.
+pub async fn trust_inputs(db: &mut Db, agent: &Agent, now: Timestamp) -> Result<(History, Score)> {
+    let history = store::activity::history(db, agent.issuer_id, agent.id, now).await?;
+    let owner = match agent.spec.owner_id {
+        Some(owner) => store::users::history(db, agent.issuer_id, owner).await?,
+        None => None,
+    };
+    Ok((history, owner.map(|owner| owner.score(now)).unwrap_or_default()))
+}

@@ -1,0 +1,207 @@
+//! Issuers and agents from memory, and never out of date.
+//!
+//! A request first asks Postgres for the revisions of what it needs ([`look`]), and uses a cached
+//! value only if it has that revision. Nothing is ever invalidated, so nothing can be missed.
+
+mod freshness;
+mod known_agent;
+mod tenant;
+
+use std::sync::Arc;
+
+use moka::sync::Cache;
+use serde::Serialize;
+use sqlx::postgres::PgConnectOptions;
+use tokio::sync::{Mutex, MutexGuard};
+use uuid::Uuid;
+
+use self::freshness::{Freshness, Revisions};
+pub use self::known_agent::{KnownAgent, trust_inputs};
+pub use self::tenant::Tenant;
+use super::{App, Error, Result};
+use crate::domain::id::{AgentId, IssuerId};
+use crate::store;
+pub use crate::store::revisions::Watched;
+
+const TENANT_BYTES: u64 = 32 << 20;
+const AGENT_BYTES: u64 = 32 << 20;
+const MAX_NAMES: u64 = 20_000;
+
+const NO_ISSUER: Error = Error::NotFound("issuer");
+
+pub struct Directory {
+    freshness: Freshness,
+    /// A slug never changes or moves, so these need no check.
+    slugs: Cache<String, IssuerId>,
+    tenants: Cache<IssuerId, Arc<Tenant>>,
+    agents: Cache<(IssuerId, AgentId), Arc<KnownAgent>>,
+    /// Only hints: the agent's own verifiers have the last word.
+    key_holders: Cache<(IssuerId, String), AgentId>,
+    loading: Turns,
+    pub(super) making_keys: Turns,
+}
+
+impl Directory {
+    pub(super) fn new(database: PgConnectOptions) -> Self {
+        let clamp = |weight| u32::try_from(weight).unwrap_or(u32::MAX);
+        Self {
+            freshness: Freshness::start(database),
+            slugs: Cache::new(MAX_NAMES),
+            tenants: Cache::builder()
+                .max_capacity(TENANT_BYTES)
+                .weigher(move |_, tenant: &Arc<Tenant>| clamp(tenant.weight()))
+                .build(),
+            agents: Cache::builder()
+                .max_capacity(AGENT_BYTES)
+                .weigher(move |_, agent: &Arc<KnownAgent>| clamp(agent.weight()))
+                .build(),
+            key_holders: Cache::new(MAX_NAMES),
+            loading: Turns::default(),
+            making_keys: Turns::default(),
+        }
+    }
+
+    /// Whether Postgres answers.
+    pub async fn ping(&self) -> Result<()> {
+        self.freshness.current(Vec::new()).await.map(drop)
+    }
+}
+
+/// What an issuer's slug, or the id in its place, stands for.
+pub async fn issuer_id(app: &App, name: &str) -> Result<IssuerId> {
+    if let Some(id) = IssuerId::parse(name).or_else(|| app.directory.slugs.get(name)) {
+        return Ok(id);
+    }
+    let id = store::issuers::id_of_slug(&mut *app.db().await?, name).await?.ok_or(NO_ISSUER)?;
+    app.directory.slugs.insert(name.to_owned(), id);
+    Ok(id)
+}
+
+pub async fn tenant(app: &App, name: &str) -> Result<Arc<Tenant>> {
+    Ok(look(app, issuer_id(app, name).await?, []).await?.tenant)
+}
+
+/// The issuer as this node last saw it, for public documents while Postgres is away.
+pub fn last_seen(app: &App, name: &str) -> Option<Arc<Tenant>> {
+    let id = IssuerId::parse(name).or_else(|| app.directory.slugs.get(name))?;
+    app.directory.tenants.get(&id)
+}
+
+/// Takes a view of an issuer, and of the things in it that the request is about.
+pub async fn look<'a>(
+    app: &'a App,
+    issuer: IssuerId,
+    also: impl IntoIterator<Item = Watched>,
+) -> Result<View<'a>> {
+    let directory = &app.directory;
+    let watched = also.into_iter().chain([Watched::Issuer(issuer)]).collect();
+    let revisions = directory.freshness.current(watched).await?;
+    let revision = *revisions.get(&Watched::Issuer(issuer)).ok_or(NO_ISSUER)?;
+
+    let cached = || directory.tenants.get(&issuer).filter(|tenant| tenant.revision == revision);
+    let load = async {
+        let loaded = Tenant::load(app, issuer).await?.map(Arc::new);
+        match &loaded {
+            Some(tenant) => directory.tenants.insert(issuer, tenant.clone()),
+            None => directory.tenants.invalidate(&issuer),
+        }
+        Ok(loaded)
+    };
+    let tenant = directory.loading.once(issuer.0, cached, load).await?.ok_or(NO_ISSUER)?;
+    Ok(View { app, tenant, revisions })
+}
+
+/// Takes a view that includes the agent to which a public key is registered.
+pub async fn look_for_key<'a>(
+    app: &'a App,
+    issuer: IssuerId,
+    lookup: String,
+) -> Result<(View<'a>, Option<Arc<KnownAgent>>)> {
+    let key = (issuer, lookup);
+    let with_holder = async |holder: Option<AgentId>| {
+        let view = look(app, issuer, holder.map(|id| Watched::Agent(issuer, id))).await?;
+        let agent = match holder {
+            Some(id) => view.agent(id).await?,
+            None => None,
+        };
+        let holds = |known: &Arc<KnownAgent>| {
+            known.verifiers.iter().any(|each| each.credential.lookup().as_ref() == Some(&key.1))
+        };
+        Ok((view, agent.filter(holds)))
+    };
+    if let Some(hint) = app.directory.key_holders.get(&key)
+        && let found @ (_, Some(_)) = with_holder(Some(hint)).await?
+    {
+        return Ok(found);
+    }
+    let holder = store::verifiers::agent_of(&mut *app.db().await?, issuer, &key.1).await?;
+    if let Some(id) = holder {
+        app.directory.key_holders.insert(key.clone(), id);
+    }
+    with_holder(holder).await
+}
+
+/// One issuer as it was at some moment after the request arrived.
+pub struct View<'a> {
+    pub app: &'a App,
+    pub tenant: Arc<Tenant>,
+    revisions: Revisions,
+}
+
+impl View<'_> {
+    /// The agent must have been named in [`look`].
+    pub async fn agent(&self, id: AgentId) -> Result<Option<Arc<KnownAgent>>> {
+        let (directory, issuer) = (&self.app.directory, self.tenant.id());
+        let Some(&revision) = self.revisions.get(&Watched::Agent(issuer, id)) else {
+            return Ok(None);
+        };
+        let now = self.app.now();
+        let cached =
+            || directory.agents.get(&(issuer, id)).filter(|it| it.is_current(revision, now));
+        let load = async {
+            let loaded = KnownAgent::load(self.app, issuer, id).await?.map(Arc::new);
+            Ok(loaded.inspect(|known| directory.agents.insert((issuer, id), known.clone())))
+        };
+        directory.loading.once(id.0, cached, load).await
+    }
+
+    /// The token must have been named in [`look`].
+    pub fn is_revoked(&self, jti: Uuid) -> bool {
+        self.revisions.contains_key(&Watched::Revocation(self.tenant.id(), jti))
+    }
+}
+
+/// Makes requests that need the same slow thing take turns, so that only the first does the work.
+pub(super) struct Turns(Vec<Mutex<()>>);
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self((0..256).map(|_| Mutex::new(())).collect())
+    }
+}
+
+impl Turns {
+    pub async fn wait(&self, id: Uuid) -> MutexGuard<'_, ()> {
+        self.0[id.as_u128() as usize % self.0.len()].lock().await
+    }
+
+    async fn once<T>(
+        &self,
+        id: Uuid,
+        cached: impl Fn() -> Option<T>,
+        load: impl Future<Output = Result<Option<T>>>,
+    ) -> Result<Option<T>> {
+        if let hit @ Some(_) = cached() {
+            return Ok(hit);
+        }
+        let _turn = self.wait(id).await;
+        match cached() {
+            None => load.await,
+            hit => Ok(hit),
+        }
+    }
+}
+
+fn weight_of(value: &impl Serialize) -> usize {
+    serde_json::to_vec(value).map_or(0, |json| 2 * json.len())
+}

@@ -1,0 +1,125 @@
+//! An issuer with its roles, resources and keys, parsed once for each revision.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use secrecy::ExposeSecret;
+use uuid::Uuid;
+
+use crate::crypto::{KeyPair, Keyring, Signer, Verifier};
+use crate::domain::Timestamp;
+use crate::domain::gate::Audience;
+use crate::domain::id::{IssuerId, ResourceId, SigningKeyId};
+use crate::domain::issuer::{Issuer, Settings};
+use crate::domain::resource::Resource;
+use crate::domain::role::{Role, RoleId};
+use crate::domain::signing_key::{Algorithm, KeyPhase, SigningKey};
+use crate::service::{App, Result};
+use crate::store::{self, record};
+
+pub struct Tenant {
+    pub issuer: Issuer,
+    /// The `iss` of its tokens.
+    pub url: String,
+    pub(super) revision: Uuid,
+    /// In the order of their ids, as are resources and keys.
+    pub roles: Vec<Role>,
+    pub resources: Vec<Resource>,
+    by_identifier: HashMap<String, usize>,
+    keys: Vec<Key>,
+}
+
+struct Key {
+    record: SigningKey,
+    verifier: Verifier,
+    signer: OnceLock<Arc<Signer>>,
+}
+
+impl Tenant {
+    /// The revision is read first. If a change slips in after it, the next request loads again.
+    pub(super) async fn load(app: &App, id: IssuerId) -> Result<Option<Self>> {
+        let db = &mut *app.db().await?;
+        let Some((issuer, revision)) = store::issuers::with_revision(db, id).await? else {
+            return Ok(None);
+        };
+        let resources = record::all::<Resource>(db, id).await?;
+        let identifiers = resources.iter().map(|resource| resource.spec.identifier.to_string());
+        let keys = record::all::<SigningKey>(db, id).await?.into_iter().map(|record| {
+            let verifier = Verifier::from_jwk(&record.jwk.0, record.alg)?;
+            Ok(Key { record, verifier, signer: OnceLock::new() })
+        });
+        Ok(Some(Self {
+            url: format!("{}/{}", app.public_url, issuer.slug),
+            issuer,
+            revision,
+            keys: keys.collect::<Result<_>>()?,
+            roles: record::all(db, id).await?,
+            by_identifier: identifiers.zip(0..).collect(),
+            resources,
+        }))
+    }
+
+    pub fn id(&self) -> IssuerId {
+        self.issuer.id
+    }
+
+    pub fn settings(&self) -> &Settings {
+        self.issuer.settings()
+    }
+
+    pub fn role(&self, id: Option<RoleId>) -> Option<&Role> {
+        let index = self.roles.binary_search_by_key(&id?.0, |role| role.id.0).ok()?;
+        self.roles.get(index)
+    }
+
+    pub fn resource(&self, id: ResourceId) -> Option<&Resource> {
+        self.resources.get(self.resources.binary_search_by_key(&id, |resource| resource.id).ok()?)
+    }
+
+    pub fn audience<'a>(&'a self, identifier: &'a str) -> Audience<'a> {
+        let registered = self.by_identifier.get(identifier).map(|&index| &self.resources[index]);
+        Audience { identifier, registered }
+    }
+
+    pub fn all_keys(&self) -> impl DoubleEndedIterator<Item = &SigningKey> {
+        self.keys.iter().map(|key| &key.record)
+    }
+
+    pub fn published_keys(&self, now: Timestamp) -> impl DoubleEndedIterator<Item = &SigningKey> {
+        self.all_keys().filter(move |key| key.phase(now) != KeyPhase::Expired)
+    }
+
+    pub fn verifier(&self, kid: SigningKeyId, now: Timestamp) -> Option<&Verifier> {
+        let key = self.keys.iter().find(|key| key.record.id == kid)?;
+        (key.record.phase(now) != KeyPhase::Expired).then_some(&key.verifier)
+    }
+
+    /// Unseals the private key on its first use.
+    pub fn signer(
+        &self,
+        keyring: &Keyring,
+        alg: Algorithm,
+        now: Timestamp,
+    ) -> Result<Option<Arc<Signer>>> {
+        let Some(Key { record, signer, .. }) =
+            self.keys.iter().rfind(|key| key.record.signs(alg, now))
+        else {
+            return Ok(None);
+        };
+        if signer.get().is_none() {
+            let kid = record.id.to_string();
+            let der = keyring.open(&kid, &record.sealed_private_key)?;
+            let pair = KeyPair::from_pkcs8(alg, der.expose_secret())?;
+            signer.get_or_init(|| Arc::new(Signer::new(pair, kid)));
+        }
+        Ok(signer.get().cloned())
+    }
+
+    /// Roughly its bytes in memory.
+    pub(super) fn weight(&self) -> usize {
+        let roles = self.roles.iter().map(|role| &role.spec.scopes);
+        let scopes = roles.chain(self.resources.iter().map(|resource| &resource.spec.scopes));
+        let parts: usize = scopes.map(|scopes| 500 + super::weight_of(scopes)).sum();
+        super::weight_of(&self.issuer) + parts + 8000 * self.keys.len()
+    }
+}

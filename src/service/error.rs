@@ -1,0 +1,87 @@
+//! How a use case fails. Each edge says it in its own protocol's words.
+
+use time::Duration;
+
+use crate::crypto::CryptoError;
+use crate::domain::Invalid;
+use crate::domain::agent::TransitionError;
+use crate::store::{Record, StoreError};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    #[error("{0}")]
+    Unauthenticated(String),
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("no such {0}")]
+    NotFound(&'static str),
+    #[error("{0}")]
+    Conflict(String),
+    #[error("it has changed since it was read")]
+    Stale { etag: String },
+    #[error("too many requests; try again in {} s", .0.whole_seconds())]
+    RateLimited(Duration),
+    /// The text is for the log, as is that of `Internal`.
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("{0}")]
+    Internal(String),
+}
+
+impl Error {
+    pub fn invalid(field: &str, message: impl Into<String>) -> Self {
+        Invalid::new(field, message).into()
+    }
+
+    pub fn at_limit(holder: &str, limit: impl std::fmt::Display, things: &str) -> Self {
+        Self::Conflict(format!("{holder} can have at most {limit} {things}"))
+    }
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Conflict(message) => Self::Conflict(message.into()),
+            StoreError::Unavailable(_) => Self::Unavailable(error.to_string()),
+            StoreError::Other(_) => Self::Internal(error.to_string()),
+        }
+    }
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        StoreError::from(error).into()
+    }
+}
+
+impl From<TransitionError> for Error {
+    fn from(error: TransitionError) -> Self {
+        Self::Conflict(error.to_string())
+    }
+}
+
+impl From<CryptoError> for Error {
+    fn from(error: CryptoError) -> Self {
+        Self::Internal(error.to_string())
+    }
+}
+
+impl From<serde_json::Error> for Error {
+    fn from(error: serde_json::Error) -> Self {
+        Self::Internal(error.to_string())
+    }
+}
+
+pub trait Found<T> {
+    fn found(self) -> Result<T>;
+}
+
+impl<T: Record> Found<T> for Option<T> {
+    fn found(self) -> Result<T> {
+        self.ok_or(Error::NotFound(T::NOUN))
+    }
+}

@@ -1,0 +1,84 @@
+//! Idempotency keys: a repeated POST gets the first one's reply and changes nothing.
+
+use secrecy::ExposeSecret;
+use serde::{Deserialize, Serialize};
+use time::Duration;
+
+use super::{Admin, App, Error, Result};
+use crate::crypto::random;
+use crate::domain::Timestamp;
+use crate::domain::verifier::SecretHash;
+use crate::store::Db;
+use crate::store::idempotency::{self, Attempt, Entry};
+
+const KEPT: Duration = Duration::hours(24);
+/// Longer than any request runs. After it, an attempt that changed nothing may be repeated.
+const LEASE: Duration = Duration::seconds(60);
+
+/// Stored sealed, since it may hold a secret that is shown only once.
+#[derive(Serialize, Deserialize)]
+pub struct StoredReply {
+    pub status: u16,
+    pub etag: Option<String>,
+    pub body: String,
+}
+
+pub enum Claim {
+    /// Go ahead, with this attempt in the change's origin.
+    First(Attempt),
+    Repeat(StoredReply),
+}
+
+/// `request` is the path and the body.
+pub async fn claim(admin: &Admin, key: &str, request: &[u8]) -> Result<Claim> {
+    let (app, now) = (&admin.app, admin.app.now());
+    let attempt = Attempt { account: admin.account(), key: key.to_owned(), id: random::uuid() };
+    let ours = Entry {
+        request_hash: SecretHash::of(app.keyring.fingerprint(request)),
+        permissions: admin.permissions().clone(),
+        confined_to: admin.origin.confined_to,
+        applied: false,
+        sealed_reply: None,
+    };
+    let db = &mut *app.db().await?;
+    if idempotency::claim(db, &attempt, &ours, now, now + LEASE).await? {
+        return Ok(Claim::First(attempt));
+    }
+
+    let conflict = |why: &str| Err(Error::Conflict(format!("this Idempotency-Key {why}")));
+    let running = "belongs to a request that is still running; try again shortly";
+    let Some(first) = idempotency::find(db, &attempt).await? else { return conflict(running) };
+    if first.request_hash != ours.request_hash || !admin.origin.sees(first.confined_to) {
+        return conflict("was used for a different request");
+    }
+    admin.require_all(&first.permissions)?;
+    match first.sealed_reply {
+        Some(sealed) => {
+            let json = app.keyring.open(&context(&attempt), &sealed)?;
+            Ok(Claim::Repeat(serde_json::from_slice(json.expose_secret())?))
+        }
+        None if first.applied => conflict("has made its change, but its reply is not stored"),
+        None => conflict(running),
+    }
+}
+
+/// Called in the change's own transaction, so that not even a crash lets it be made twice.
+pub(super) async fn mark_applied(db: &mut Db, attempt: &Attempt, now: Timestamp) -> Result<()> {
+    if idempotency::mark_applied(db, attempt, None, now + KEPT).await? {
+        return Ok(());
+    }
+    Err(Error::Conflict("another request has taken over this Idempotency-Key".into()))
+}
+
+/// Keeps a successful reply; without one, frees the key for another try.
+pub async fn finish(app: &App, attempt: &Attempt, reply: Option<&StoredReply>) -> Result<()> {
+    let db = &mut *app.db().await?;
+    let Some(reply) = reply else { return Ok(idempotency::release(db, attempt).await?) };
+    let sealed = app.keyring.seal(&context(attempt), &serde_json::to_vec(reply)?)?;
+    idempotency::mark_applied(db, attempt, Some(&sealed), app.now() + KEPT).await?;
+    Ok(())
+}
+
+fn context(attempt: &Attempt) -> String {
+    format!("reply {} {}", attempt.account, attempt.key)
+}

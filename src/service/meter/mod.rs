@@ -1,0 +1,82 @@
+//! What the token path would write, kept in memory and flushed in batches.
+
+mod flush;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use moka::sync::Cache;
+use parking_lot::Mutex;
+use serde_json::Value;
+
+pub use self::flush::flush;
+use super::directory::{KnownAgent, Tenant};
+use crate::domain::Timestamp;
+use crate::domain::activity::Outcome;
+use crate::domain::agent::Grant;
+use crate::domain::anomaly::AnomalyKind;
+use crate::domain::id::{AgentId, VerifierId};
+
+/// Reached only if Postgres answers reads but refuses writes for a long time.
+const MAX_PENDING: usize = 200_000;
+/// Of those that are not registered resources, for each agent, hour and node.
+const MAX_AUDIENCES: usize = 20;
+
+/// One request for a token in an agent's name.
+pub struct Reading {
+    pub tenant: Arc<Tenant>,
+    pub agent: Arc<KnownAgent>,
+    pub at: Timestamp,
+    pub grant: Grant,
+    pub audience: Option<String>,
+    pub outcome: Outcome,
+    pub verifier: Option<VerifierId>,
+    pub anomaly: Option<AnomalyKind>,
+    /// The data of a `machine.token.issued` event, if the issuer wants those.
+    pub event: Option<Box<Value>>,
+}
+
+pub struct Meter {
+    pending: Mutex<Vec<Reading>>,
+    flushing: tokio::sync::Mutex<()>,
+    audiences: Cache<(AgentId, Timestamp), Arc<Mutex<Vec<String>>>>,
+}
+
+impl Default for Meter {
+    fn default() -> Self {
+        let audiences =
+            Cache::builder().max_capacity(20_000).time_to_live(Duration::from_secs(3600));
+        Self {
+            pending: Mutex::default(),
+            flushing: Default::default(),
+            audiences: audiences.build(),
+        }
+    }
+}
+
+impl Meter {
+    pub fn record(&self, reading: Reading) {
+        let mut pending = self.pending.lock();
+        if pending.len() < MAX_PENDING {
+            pending.push(reading);
+        }
+    }
+
+    /// An agent may name any URI, so it gets only so many rows of activity an hour.
+    fn audience_of<'a>(&self, reading: &'a Reading) -> &'a str {
+        let Some(audience) = &reading.audience else { return "" };
+        if reading.tenant.audience(audience).registered.is_some() {
+            return audience;
+        }
+        let key = (reading.agent.agent.id, reading.at.start_of_hour());
+        let seen = self.audiences.get_with(key, Arc::default);
+        let mut seen = seen.lock();
+        if !seen.contains(audience) {
+            if seen.len() == MAX_AUDIENCES {
+                return "(other)";
+            }
+            seen.push(audience.clone());
+        }
+        audience
+    }
+}

@@ -1,0 +1,114 @@
+//! Organizations and their groups.
+
+use super::audited::Audited;
+use super::{Change, Edit, Found, Manager, Result};
+use crate::crypto::random;
+use crate::domain::Fields;
+use crate::domain::id::{GroupId, OrganizationId};
+use crate::domain::organization::{Group, Organization, Standing};
+use crate::domain::permission::Area;
+use crate::domain::state::State;
+use crate::domain::time::Stamps;
+use crate::store;
+
+pub async fn create(manager: &Manager, fields: &Fields) -> Result<Organization> {
+    let mut change = manager.change(Area::Organizations).await?;
+    let org = Organization {
+        id: random::id(),
+        issuer_id: manager.issuer(),
+        spec: fields.parse()?,
+        state: State::new(Standing::Active, change.now),
+        stamps: Stamps::new(change.now),
+    };
+    change.create(&org).await?;
+    change.commit().await?;
+    Ok(org)
+}
+
+pub async fn update(
+    manager: &Manager,
+    id: OrganizationId,
+    fields: &Fields,
+) -> Result<Organization> {
+    let mut change = manager.change(Area::Organizations).await?;
+    let mut org = change.edit::<Organization>(manager.issuer(), id).await?;
+    org.spec = fields.patched(&org.spec)?;
+    org.state.apply(fields.parse()?, &change.origin.actor.id, change.now);
+    if org.state.status != org.before.state.status {
+        let kind = match org.state.status {
+            Standing::Active => "organization.reactivated",
+            Standing::Suspended => "organization.suspended",
+        };
+        change.record(kind, org.subject(), &org.state);
+    }
+    change.finish(org).await
+}
+
+/// Its groups and memberships go with it.
+pub async fn delete(manager: &Manager, id: OrganizationId) -> Result<()> {
+    let mut change = manager.change(Area::Organizations).await?;
+    let org = change.edit::<Organization>(manager.issuer(), id).await?;
+    for membership in store::organizations::lock_members(change.db(), &org, None).await? {
+        change.record("organization.membership.deleted", membership.subject(), &membership);
+    }
+    change.delete(&*org).await?;
+    change.commit().await
+}
+
+/// Begins a change to something inside an organization. Its lock puts all those in order.
+pub(super) async fn change_within(
+    manager: &Manager,
+    id: OrganizationId,
+) -> Result<(Change<'_>, Organization)> {
+    let mut change = manager.change(Area::Organizations).await?;
+    let org = change.lock(manager.issuer(), id).await?;
+    Ok((change, org))
+}
+
+pub async fn create_group(
+    manager: &Manager,
+    org_id: OrganizationId,
+    fields: &Fields,
+) -> Result<Group> {
+    let (mut change, org) = change_within(manager, org_id).await?;
+    let stamps = Stamps::new(change.now);
+    let group =
+        Group { id: random::id(), issuer_id: org.issuer_id, org_id, spec: fields.parse()?, stamps };
+    change.create(&group).await?;
+    change.commit().await?;
+    Ok(group)
+}
+
+pub async fn update_group(
+    manager: &Manager,
+    org: OrganizationId,
+    id: GroupId,
+    fields: &Fields,
+) -> Result<Group> {
+    let (mut change, org) = change_within(manager, org).await?;
+    let mut group = edit_group(&mut change, &org, id).await?;
+    group.spec = fields.patched(&group.spec)?;
+    change.finish(group).await
+}
+
+/// Its members stay in the organization.
+pub async fn delete_group(manager: &Manager, org: OrganizationId, id: GroupId) -> Result<()> {
+    let (mut change, org) = change_within(manager, org).await?;
+    let group = edit_group(&mut change, &org, id).await?;
+    for membership in store::organizations::lock_members(change.db(), &org, Some(id)).await? {
+        let mut membership = Edit::of(membership);
+        membership.spec.groups.retain(|&group| group != id);
+        change.save(membership).await?;
+    }
+    change.delete(&*group).await?;
+    change.commit().await
+}
+
+async fn edit_group(
+    change: &mut Change<'_>,
+    org: &Organization,
+    id: GroupId,
+) -> Result<Edit<Group>> {
+    let group = change.edit::<Group>(org.issuer_id, id).await?;
+    Some(group.before).filter(|group| group.org_id == org.id).found().map(Edit::of)
+}

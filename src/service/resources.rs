@@ -1,0 +1,62 @@
+//! Registering the APIs that accept an issuer's tokens.
+
+use super::{Error, Manager, Result};
+use crate::crypto::random;
+use crate::domain::Fields;
+use crate::domain::id::ResourceId;
+use crate::domain::issuer::Issuer;
+use crate::domain::permission::Area;
+use crate::domain::resource::Resource;
+use crate::domain::time::Stamps;
+use crate::domain::verifier::SecretHash;
+use crate::store::record;
+
+/// Every node holds an issuer's resources in memory.
+const MAX_RESOURCES: i64 = 1000;
+
+/// Also returns its introspection secret, which is not kept.
+pub async fn create(manager: &Manager, fields: &Fields) -> Result<(Resource, String)> {
+    let (mut change, issuer_id) = (manager.change(Area::Resources).await?, manager.issuer());
+    let secret = random::secret();
+    let resource = Resource {
+        id: random::id(),
+        issuer_id,
+        spec: fields.parse()?,
+        secret_hash: SecretHash::of(&secret),
+        stamps: Stamps::new(change.now),
+    };
+    change.lock::<Issuer>(manager.account(), issuer_id).await?;
+    if record::count::<Resource>(change.db(), issuer_id).await? >= MAX_RESOURCES {
+        return Err(Error::at_limit("an issuer", MAX_RESOURCES, "resources"));
+    }
+    change.create(&resource).await?;
+    change.commit().await?;
+    Ok((resource, secret))
+}
+
+pub async fn update(manager: &Manager, id: ResourceId, fields: &Fields) -> Result<Resource> {
+    let mut change = manager.change(Area::Resources).await?;
+    let mut resource = change.edit::<Resource>(manager.issuer(), id).await?;
+    resource.spec = fields.patched(&resource.spec)?;
+    if resource.spec.identifier != resource.before.spec.identifier {
+        return Err(Error::invalid("identifier", "is fixed at creation, because tokens name it"));
+    }
+    change.finish(resource).await
+}
+
+pub async fn rotate_secret(manager: &Manager, id: ResourceId) -> Result<(Resource, String)> {
+    let mut change = manager.change(Area::Resources).await?;
+    let mut resource = change.edit::<Resource>(manager.issuer(), id).await?;
+    let secret = random::secret();
+    resource.secret_hash = SecretHash::of(&secret);
+    let resource = change.save_as("secret.rotated", resource).await?;
+    change.commit().await?;
+    Ok((resource, secret))
+}
+
+pub async fn delete(manager: &Manager, id: ResourceId) -> Result<()> {
+    let mut change = manager.change(Area::Resources).await?;
+    let resource = change.edit::<Resource>(manager.issuer(), id).await?;
+    change.delete(&*resource).await?;
+    change.commit().await
+}

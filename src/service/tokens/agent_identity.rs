@@ -1,0 +1,66 @@
+//! The AID grant, `urn:aid:agent-identity`: a signed identity and a proof of holding its key.
+
+use super::{Ask, Call, Issued, Proven, TokenError, issue, reading};
+use crate::domain::activity::Outcome;
+use crate::domain::agent::Grant;
+use crate::domain::aid::{self, Proof, ProofError, PublicKey};
+use crate::domain::verifier::Credential;
+use crate::service::Error;
+use crate::service::directory::{self, View};
+use crate::store;
+
+pub async fn grant(
+    call: Call<'_>,
+    identity: &str,
+    proof: &str,
+    ask: Ask,
+) -> Result<Issued, TokenError> {
+    let key = match aid::verified_key(identity, call.app.now()) {
+        Ok(key) => key,
+        Err(error) => {
+            return Err(call.failed(&directory::look(call.app, call.issuer, []).await?, error));
+        }
+    };
+    let (view, known) = directory::look_for_key(call.app, call.issuer, key.lookup()).await?;
+
+    // The identity is good for months and may have been seen by others. Until the proof holds,
+    // the caller learns nothing about the agent, not even that there is one.
+    if let Err(error) = check_proof(&view, &key, proof, known.is_some()).await? {
+        if let Some(known) = known {
+            call.app.meter.record(reading(&view, known, Grant::AgentIdentity, Outcome::Failed));
+        }
+        return Err(call.failed(&view, error));
+    }
+
+    let proven = known.and_then(|known| {
+        let verifier = known.verifiers.iter().find(|verifier| {
+            matches!(&verifier.credential, Credential::AidKey { key: held, .. } if *held == key)
+        });
+        Some(Proven { verifier: verifier?.id, known })
+    });
+    let proven = proven.ok_or_else(|| call.failed(&view, TokenError::NotRegistered))?;
+    issue(&view, proven, Grant::AgentIdentity, ask).await
+}
+
+async fn check_proof(
+    view: &View<'_>,
+    key: &PublicKey,
+    encoded: &str,
+    is_registered: bool,
+) -> Result<Result<(), ProofError>, Error> {
+    let (app, tenant) = (view.app, &view.tenant);
+    let url_by_id = format!("{}/{}", app.public_url, tenant.id());
+    let checked = Proof::for_token(encoded)
+        .and_then(|proof| proof.verify(key, &[&tenant.url, &url_by_id], app.now()).map(|()| proof));
+    // Ed25519 is deterministic and the proof has no nonce, so an agent's honest requests within one
+    // second carry the same proof. That is why single use is not the default.
+    match checked {
+        Ok(proof) if is_registered && tenant.settings().single_use_proofs => {
+            let (value, expiry) = proof.replay_key();
+            let is_new =
+                store::tokens::spend(&mut *app.db().await?, tenant.id(), &value, expiry).await?;
+            Ok(if is_new { Ok(()) } else { Err(ProofError::Replayed) })
+        }
+        checked => Ok(checked.map(drop)),
+    }
+}

@@ -1,0 +1,69 @@
+//! Creating, changing and deleting users.
+
+use super::audited::Audited;
+use super::{Change, Edit, Manager, Result, emoji, members};
+use crate::crypto::random;
+use crate::domain::Fields;
+use crate::domain::id::UserId;
+use crate::domain::organization::MemberId;
+use crate::domain::permission::Area;
+use crate::domain::state::State;
+use crate::domain::time::Stamps;
+use crate::domain::user::{User, UserSpec, UserStatus};
+use crate::store;
+
+pub async fn create(manager: &Manager, fields: &Fields) -> Result<User> {
+    let (mut change, issuer_id) = (manager.change(Area::Users).await?, manager.issuer());
+    let mut spec = fields.renamed("email", "username").parse::<UserSpec>()?.checked()?;
+    manager.require_all(&spec.permissions)?;
+    emoji::settle(change.db(), issuer_id, None, &mut spec.emoji_id).await?;
+    let mut state = State::new(UserStatus::Active, change.now);
+    state.apply(fields.parse()?, &change.origin.actor.id, change.now);
+    let user = User { id: random::id(), issuer_id, spec, state, stamps: Stamps::new(change.now) };
+    change.create(&user).await?;
+    change.commit().await?;
+    Ok(user)
+}
+
+pub async fn update(manager: &Manager, id: UserId, fields: &Fields) -> Result<User> {
+    let mut change = manager.change(Area::Users).await?;
+    let mut user = edit(&mut change, manager, id).await?;
+    let mut spec = fields.renamed("email", "username").patched(&user.spec)?.checked()?;
+    manager.require_all(&spec.permissions)?;
+    emoji::settle(change.db(), user.issuer_id, user.spec.emoji_id.as_ref(), &mut spec.emoji_id)
+        .await?;
+    user.spec = spec;
+    user.state.apply(fields.parse()?, &change.origin.actor.id, change.now);
+    if user.is_active() != user.before.is_active() {
+        let kind = if user.is_active() { "user.unblocked" } else { "user.blocked" };
+        change.record(kind, user.subject(), &user.state);
+    }
+    change.finish(user).await
+}
+
+/// Their agents become orphans.
+pub async fn delete(manager: &Manager, id: UserId) -> Result<()> {
+    let (mut change, issuer) = (manager.change(Area::Users).await?, manager.issuer());
+    let user = edit(&mut change, manager, id).await?;
+    for agent in store::agents::lock_owned_by(change.db(), issuer, id).await? {
+        let mut agent = Edit::of(agent);
+        agent.spec.owner_id = None;
+        change.save(agent).await?;
+    }
+    members::leave_all(&mut change, issuer, MemberId::User(id)).await?;
+    store::emoji_ids::release(change.db(), issuer, user.spec.emoji_id.as_ref()).await?;
+    store::activity::forget_usage(change.db(), issuer, id.0).await?;
+    change.delete(&*user).await?;
+    change.commit().await
+}
+
+/// Whoever can edit a user could make themselves that user, so they must be at least as strong.
+pub(super) async fn edit(
+    change: &mut Change<'_>,
+    manager: &Manager,
+    id: UserId,
+) -> Result<Edit<User>> {
+    let user = change.edit::<User>(manager.issuer(), id).await?;
+    manager.require_all(&user.spec.permissions)?;
+    Ok(user)
+}

@@ -1,0 +1,144 @@
+//! Adding and removing an agent's verifiers.
+
+use serde::Deserialize;
+use serde_json::json;
+use time::Duration;
+use utoipa::ToSchema;
+
+use super::{Change, Error, Found, Manager, Result};
+use crate::crypto::random;
+use crate::domain::Fields;
+use crate::domain::activity::Usage;
+use crate::domain::agent::{Agent, AgentStatus};
+use crate::domain::event::Subject;
+use crate::domain::id::{AgentId, VerifierId};
+use crate::domain::permission::Area;
+use crate::domain::verifier::{
+    Credential, MAX_PER_AGENT, SecretHash, Verifier, VerifierKind, VerifierSpec, Wallet,
+};
+use crate::store::{self, record};
+
+#[derive(Deserialize, ToSchema)]
+pub struct KindChoice {
+    /// A wallet also needs `network` and `address`, here or under `credential`.
+    #[serde(rename = "type")]
+    kind: VerifierKind,
+    credential: Option<Wallet>,
+}
+
+/// Also returns a secret verifier's secret, which is not kept.
+pub async fn add(
+    manager: &Manager,
+    id: AgentId,
+    fields: &Fields,
+) -> Result<(Verifier, Option<String>)> {
+    let mut change = manager.change(Area::Agents).await?;
+    let agent = change.lock::<Agent>(manager.issuer(), id).await?;
+    let choice: KindChoice = fields.parse()?;
+    let (credential, secret) = match choice.kind {
+        VerifierKind::Secret => {
+            let (credential, secret) = new_secret();
+            (credential, Some(secret))
+        }
+        VerifierKind::Wallet => {
+            let wallet = choice.credential.map_or_else(|| fields.parse(), Ok)?;
+            (Credential::Wallet(wallet.checked()?), None)
+        }
+        VerifierKind::PublicKey => {
+            let message =
+                "must be secret or wallet; an AID key is registered at /agent_registrations";
+            return Err(Error::invalid("type", message));
+        }
+    };
+    let verifier = attach(&mut change, &agent, fields.parse()?, credential).await?;
+    change.commit().await?;
+    Ok((verifier, secret))
+}
+
+/// Gives the agent a new secret and ends all its others at once.
+pub async fn replace_secrets(
+    manager: &Manager,
+    id: AgentId,
+    lifetime: Option<Duration>,
+) -> Result<(Verifier, String)> {
+    let mut change = manager.change(Area::Agents).await?;
+    let agent = change.lock::<Agent>(manager.issuer(), id).await?;
+    for old in store::verifiers::of_agents(change.db(), agent.issuer_id, &[id]).await? {
+        if old.credential.kind() == VerifierKind::Secret {
+            discard(&mut change, &old).await?;
+        }
+    }
+    let spec =
+        VerifierSpec { expires_at: lifetime.map(|it| change.now + it), ..Default::default() };
+    let (credential, secret) = new_secret();
+    let verifier = attach(&mut change, &agent, spec, credential).await?;
+    change.commit().await?;
+    Ok((verifier, secret))
+}
+
+pub async fn with_usage(manager: &Manager, id: AgentId) -> Result<Vec<(Verifier, Usage)>> {
+    let agent: Agent = manager.get(id).await?;
+    let db = &mut *manager.read(Area::Agents).await?;
+    let verifiers = store::verifiers::of_agents(db, agent.issuer_id, &[id]).await?;
+    let ids: Vec<_> = verifiers.iter().map(|verifier| verifier.id.0).collect();
+    let mut usage = store::activity::usage(db, agent.issuer_id, &ids).await?;
+    let counts = ids.iter().map(|id| usage.remove(id).unwrap_or_default());
+    Ok(verifiers.into_iter().zip(counts).collect())
+}
+
+pub async fn remove(manager: &Manager, agent: AgentId, id: VerifierId) -> Result<()> {
+    let mut change = manager.change(Area::Agents).await?;
+    change.lock::<Agent>(manager.issuer(), agent).await?;
+    let verifier = record::find::<Verifier>(change.db(), manager.issuer(), id).await?;
+    discard(&mut change, &verifier.filter(|it| it.agent_id == agent).found()?).await?;
+    change.commit().await
+}
+
+pub(super) fn new_secret() -> (Credential, String) {
+    let secret = random::secret();
+    (Credential::Secret { hash: SecretHash::of(&secret) }, secret)
+}
+
+/// The agent must be locked or new, which is what makes the count hold under concurrent adds.
+pub(super) async fn attach(
+    change: &mut Change<'_>,
+    agent: &Agent,
+    spec: VerifierSpec,
+    credential: Credential,
+) -> Result<Verifier> {
+    let status = agent.state.status;
+    if status != AgentStatus::Active {
+        return Err(Error::Conflict(format!(
+            "the agent is {status}; only an active one gets verifiers"
+        )));
+    }
+    if store::verifiers::of_agents(change.db(), agent.issuer_id, &[agent.id]).await?.len()
+        >= MAX_PER_AGENT
+    {
+        return Err(Error::at_limit("an agent", MAX_PER_AGENT, "verifiers"));
+    }
+    if spec.expires_at.is_some_and(|expiry| expiry <= change.now) {
+        return Err(Error::invalid("expires_at", "must be in the future, in Unix milliseconds"));
+    }
+    let (issuer_id, agent_id, created_at) = (agent.issuer_id, agent.id, change.now);
+    let verifier = Verifier { id: random::id(), issuer_id, agent_id, spec, credential, created_at };
+    record::insert(change.db(), &verifier).await?;
+    note(change, "agent.verifier.added", &verifier);
+    Ok(verifier)
+}
+
+pub(super) async fn discard(change: &mut Change<'_>, verifier: &Verifier) -> Result<()> {
+    record::delete(change.db(), verifier).await?;
+    store::activity::forget_usage(change.db(), verifier.issuer_id, verifier.id.0).await?;
+    note(change, "agent.verifier.removed", verifier);
+    Ok(())
+}
+
+fn note(change: &mut Change<'_>, kind: &str, verifier: &Verifier) {
+    let subject = Subject::within(verifier.issuer_id).agent(verifier.agent_id);
+    let data = json!({
+        "id": verifier.id, "type": verifier.credential.kind(), "name": verifier.spec.name,
+        "credential": verifier.credential.public_part(), "expires_at": verifier.spec.expires_at,
+    });
+    change.record(kind, subject.and("verifier_id", verifier.id), data);
+}

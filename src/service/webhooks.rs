@@ -1,0 +1,168 @@
+//! Creating, changing and deleting webhooks.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use secrecy::ExposeSecret;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::api_keys::Confinement;
+use super::audited::Audited;
+use super::{Admin, App, Change, Edit, Error, Result};
+use crate::crypto::random;
+use crate::domain::api_key::{check_chosen_secret, hint};
+use crate::domain::id::WebhookId;
+use crate::domain::issuer::Issuer;
+use crate::domain::permission::{Access, Area};
+use crate::domain::state::State;
+use crate::domain::time::Stamps;
+use crate::domain::webhook::{AuthKind, Webhook, WebhookAuth, WebhookStatus};
+use crate::domain::{Fields, Invalid};
+use crate::store::{self, record};
+
+/// That hear any one issuer: every change in it reads them all.
+const MAX_WEBHOOKS: usize = 100;
+const SECRET_PREFIX: &str = "whsec_";
+
+#[derive(Deserialize, ToSchema)]
+pub struct AuthChoice {
+    auth: Option<AuthRequest>,
+}
+
+#[derive(Deserialize, ToSchema)]
+struct AuthRequest {
+    #[serde(rename = "type")]
+    kind: AuthKind,
+    /// Generated unless one is given.
+    bearer_token: Option<String>,
+}
+
+/// Sealed in the database, and shown when they are made.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct Secrets {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signature_secret_plain: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bearer_token_plain: Option<String>,
+}
+
+impl Secrets {
+    pub fn of(app: &App, webhook: &Webhook) -> Result<Self> {
+        let json = app.keyring.open(&webhook.id.to_string(), &webhook.sealed_secrets)?;
+        Ok(serde_json::from_slice(json.expose_secret())?)
+    }
+
+    /// The key of the Standard Webhooks signature.
+    pub fn signing_key(&self) -> Option<Vec<u8>> {
+        STANDARD.decode(self.signature_secret_plain.as_ref()?.strip_prefix(SECRET_PREFIX)?).ok()
+    }
+
+    fn new(request: AuthRequest) -> Result<Self> {
+        let signs = matches!(request.kind, AuthKind::Signature | AuthKind::Both);
+        let bears = matches!(request.kind, AuthKind::Bearer | AuthKind::Both);
+        let token = request.bearer_token.unwrap_or_else(random::secret);
+        check_chosen_secret(&token).map_err(|why| Error::invalid("auth.bearer_token", why))?;
+        let secret = format!("{SECRET_PREFIX}{}", STANDARD.encode(rand::random::<[u8; 32]>()));
+        Ok(Self {
+            signature_secret_plain: signs.then_some(secret),
+            bearer_token_plain: bears.then_some(token),
+        })
+    }
+
+    /// What a webhook shows and stores of these.
+    fn sealed(&self, app: &App, id: WebhookId, kind: AuthKind) -> Result<(WebhookAuth, Vec<u8>)> {
+        let signature = self.signature_secret_plain.as_deref();
+        let auth = WebhookAuth {
+            kind,
+            signature_algorithm: signature.map(|_| "hmac-sha256".into()),
+            signature_secret_hint: signature.map(hint),
+            bearer_token_hint: self.bearer_token_plain.as_deref().map(hint),
+        };
+        Ok((auth, app.keyring.seal(&id.to_string(), &serde_json::to_vec(self)?)?))
+    }
+}
+
+pub async fn create(admin: &Admin, fields: &Fields) -> Result<(Webhook, Secrets)> {
+    admin.require(Area::Webhooks, Access::Write)?;
+    let issuer_id = admin.confinement(fields.parse::<Confinement>()?.issuer_id.as_deref()).await?;
+    let spec = fields.parse()?;
+    let request = fields.parse::<AuthChoice>()?.auth.ok_or_else(|| Invalid::required("auth"))?;
+    let (id, kind, secrets) = (random::id(), request.kind, Secrets::new(request)?);
+    let (auth, sealed_secrets) = secrets.sealed(&admin.app, id, kind)?;
+
+    let (mut change, account_id) = (admin.change(Area::Webhooks).await?, admin.account());
+    let mut state = State::new(WebhookStatus::Active, change.now);
+    state.apply(fields.parse()?, &change.origin.actor.id, change.now);
+    let stamps = Stamps::new(change.now);
+    let webhook = Webhook { id, account_id, issuer_id, spec, auth, sealed_secrets, state, stamps };
+    check(&mut change, &webhook).await?;
+    store::accounts::lock(change.db(), account_id).await?;
+    if store::webhooks::hearing(change.db(), account_id, issuer_id).await?.len() >= MAX_WEBHOOKS {
+        return Err(Error::at_limit("an account or issuer", MAX_WEBHOOKS, "webhooks"));
+    }
+    change.create(&webhook).await?;
+    change.commit().await?;
+    Ok((webhook, secrets))
+}
+
+/// Another `auth.type` or a `bearer_token` makes new secrets, which are returned.
+pub async fn update(admin: &Admin, id: WebhookId, fields: &Fields) -> Result<(Webhook, Secrets)> {
+    let mut change = admin.change(Area::Webhooks).await?;
+    let mut webhook = change.edit::<Webhook>(admin.account(), id).await?;
+    webhook.spec = fields.patched(&webhook.spec)?;
+    webhook.state.apply(fields.parse()?, &change.origin.actor.id, change.now);
+    let is_paused = |webhook: &Webhook| webhook.state.status == WebhookStatus::Disabled;
+    if !is_paused(&webhook) || webhook.spec.url != webhook.before.spec.url {
+        check(&mut change, &webhook).await?;
+    }
+    if is_paused(&webhook) != is_paused(&webhook.before) {
+        let (kind, due) = match is_paused(&webhook) {
+            true => ("webhook.paused", None),
+            false => ("webhook.resumed", Some(change.now)),
+        };
+        store::deliveries::reschedule(change.db(), &webhook, due).await?;
+        change.record(kind, webhook.subject(), &webhook.state);
+    }
+    let request = fields.parse::<AuthChoice>()?.auth;
+    match request.filter(|new| new.kind != webhook.auth.kind || new.bearer_token.is_some()) {
+        Some(request) => renew(change, webhook, request).await,
+        None => Ok((change.finish(webhook).await?, Secrets::default())),
+    }
+}
+
+pub async fn rotate_secrets(admin: &Admin, id: WebhookId) -> Result<(Webhook, Secrets)> {
+    let mut change = admin.change(Area::Webhooks).await?;
+    let webhook = change.edit::<Webhook>(admin.account(), id).await?;
+    let request = AuthRequest { kind: webhook.auth.kind, bearer_token: None };
+    renew(change, webhook, request).await
+}
+
+async fn renew(
+    change: Change<'_>,
+    mut webhook: Edit<Webhook>,
+    request: AuthRequest,
+) -> Result<(Webhook, Secrets)> {
+    let (kind, secrets) = (request.kind, Secrets::new(request)?);
+    (webhook.auth, webhook.sealed_secrets) = secrets.sealed(change.app, webhook.id, kind)?;
+    Ok((change.finish(webhook).await?, secrets))
+}
+
+pub async fn delete(admin: &Admin, id: WebhookId) -> Result<()> {
+    let mut change = admin.change(Area::Webhooks).await?;
+    let webhook = change.edit::<Webhook>(admin.account(), id).await?;
+    store::deliveries::delete_all(change.db(), (webhook.account_id, id.0)).await?;
+    change.delete(&*webhook).await?;
+    change.commit().await
+}
+
+async fn check(change: &mut Change<'_>, webhook: &Webhook) -> Result<()> {
+    if webhook.spec.events.is_empty() {
+        return Err(Error::invalid("events", "must name at least one event"));
+    }
+    let issuer = match webhook.issuer_id {
+        Some(id) => record::find::<Issuer>(change.db(), webhook.account_id, id).await?,
+        None => None,
+    };
+    let checked = change.app.outbound.check(issuer.as_ref().map(|it| &*it.slug), &webhook.spec.url);
+    checked.map_err(|why| Error::invalid("url", format!("cannot be called: {why}")))
+}

@@ -1,0 +1,140 @@
+//! Usage counters and hourly activity.
+//!
+//! Each batch is written in key order, so that nodes which flush at once cannot deadlock.
+
+use std::collections::HashMap;
+
+use sqlx::Row;
+use uuid::Uuid;
+
+use super::record::{Columns, columns, each, read_all};
+use super::{Db, Result};
+use crate::domain::Timestamp;
+use crate::domain::activity::{Activity, History, Usage, WINDOW};
+use crate::domain::id::{AgentId, IssuerId};
+
+columns!(Activity { hour, grant_type, audience, outcome, count });
+columns!(History { issued, overreached, failed, active_days, usual_hours, busiest_hour });
+columns!(Usage { usage_count, last_used_at });
+
+/// Some uses of one thing.
+#[derive(Debug, Clone, Copy)]
+pub struct Uses {
+    pub issuer: IssuerId,
+    pub id: Uuid,
+    pub count: i64,
+    pub last_at: Timestamp,
+}
+
+/// Where a counter stands after [`add_usage`].
+#[derive(Debug, sqlx::FromRow)]
+pub struct Counted {
+    pub id: Uuid,
+    pub previous_used_at: Option<Timestamp>,
+    pub hour_count: i64,
+}
+
+pub async fn add_usage(db: &mut Db, uses: &[Uses]) -> Result<Vec<Counted>> {
+    let sql = "INSERT INTO usage AS old (issuer_id, id, last_used_at, usage_count, hour_count)
+               SELECT *, count FROM unnest($1, $2, $3, $4) AS new (issuer, id, at, count) ORDER BY 1, 2
+               ON CONFLICT (issuer_id, id) DO UPDATE
+               SET usage_count = old.usage_count + excluded.usage_count,
+                   previous_used_at = old.last_used_at,
+                   last_used_at = greatest(old.last_used_at, excluded.last_used_at),
+                   hour_count = excluded.hour_count + CASE
+                       WHEN old.last_used_at >= date_trunc('hour', excluded.last_used_at, 'UTC')
+                       THEN old.hour_count ELSE 0 END
+               RETURNING id, previous_used_at, hour_count";
+    let query = sqlx::query_as(sql)
+        .bind(each(uses, |uses| uses.issuer))
+        .bind(each(uses, |uses| uses.id))
+        .bind(each(uses, |uses| uses.last_at))
+        .bind(each(uses, |uses| uses.count));
+    Ok(query.fetch_all(db).await?)
+}
+
+/// What was never used is left out.
+pub async fn usage(db: &mut Db, issuer: IssuerId, ids: &[Uuid]) -> Result<HashMap<Uuid, Usage>> {
+    let sql =
+        "SELECT id, usage_count, last_used_at FROM usage WHERE issuer_id = $1 AND id = ANY ($2)";
+    let read = |row| Ok((Row::try_get(&row, "id")?, Usage::read(&row)?));
+    let rows = sqlx::query(sql).bind(issuer).bind(ids).try_map(read).fetch_all(db).await?;
+    Ok(rows.into_iter().collect())
+}
+
+/// Leaves a row that a flush is writing, rather than wait for it while holding other locks.
+pub async fn forget_usage(db: &mut Db, issuer: IssuerId, id: Uuid) -> Result<()> {
+    let sql = "DELETE FROM usage WHERE (issuer_id, id) IN (
+                   SELECT issuer_id, id FROM usage WHERE issuer_id = $1 AND id = $2
+                   FOR UPDATE SKIP LOCKED)";
+    sqlx::query(sql).bind(issuer).bind(id).execute(db).await?;
+    Ok(())
+}
+
+pub async fn add(db: &mut Db, rows: &[(IssuerId, AgentId, Activity)]) -> Result<()> {
+    sqlx::query(
+        "WITH new AS (
+             SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7)
+             AS new (issuer_id, agent_id, hour, grant_type, audience, outcome, count)
+         ), per_agent AS (
+             INSERT INTO activity AS old SELECT * FROM new ORDER BY 1, 2, 3, 4, 5, 6
+             ON CONFLICT (issuer_id, agent_id, hour, grant_type, audience, outcome)
+             DO UPDATE SET count = old.count + excluded.count
+         )
+         INSERT INTO issuer_activity AS old
+         SELECT issuer_id, hour, coalesce(sum(count) FILTER (WHERE outcome = 'issued'), 0),
+                coalesce(sum(count) FILTER (WHERE outcome <> 'issued'), 0)
+         FROM new GROUP BY 1, 2 ORDER BY 1, 2
+         ON CONFLICT (issuer_id, hour) DO UPDATE
+         SET issued = old.issued + excluded.issued, refused = old.refused + excluded.refused",
+    )
+    .bind(each(rows, |row| row.0))
+    .bind(each(rows, |row| row.1))
+    .bind(each(rows, |row| row.2.hour))
+    .bind(each(rows, |row| row.2.grant_type))
+    .bind(each(rows, |row| &*row.2.audience))
+    .bind(each(rows, |row| row.2.outcome))
+    .bind(each(rows, |row| row.2.count))
+    .execute(db)
+    .await?;
+    Ok(())
+}
+
+/// The hours that overlap `after..before`, newest first.
+pub async fn of_agent(
+    db: &mut Db,
+    issuer: IssuerId,
+    agent: AgentId,
+    (after, before): (Timestamp, Timestamp),
+) -> Result<Vec<Activity>> {
+    let sql = "SELECT hour, grant_type, audience, outcome, count FROM activity
+               WHERE issuer_id = $1 AND agent_id = $2 AND hour >= $3 AND hour < $4
+               ORDER BY hour DESC, count DESC, grant_type, audience, outcome";
+    let query = sqlx::query(sql).bind(issuer).bind(agent).bind(after.start_of_hour()).bind(before);
+    read_all(&query.fetch_all(db).await?)
+}
+
+pub async fn history(
+    db: &mut Db,
+    issuer: IssuerId,
+    agent: AgentId,
+    now: Timestamp,
+) -> Result<History> {
+    let sql = "WITH hours AS (
+                   SELECT hour, hour AT TIME ZONE 'UTC' AS utc,
+                          sum(count) FILTER (WHERE outcome = 'issued') AS issued,
+                          sum(count) FILTER (WHERE outcome = 'overreached') AS overreached,
+                          sum(count) FILTER (WHERE outcome = 'failed') AS failed
+                   FROM activity WHERE issuer_id = $1 AND agent_id = $2 AND hour >= $3 GROUP BY hour)
+               SELECT coalesce(sum(issued), 0)::bigint AS issued,
+                      coalesce(sum(overreached), 0)::bigint AS overreached,
+                      coalesce(sum(failed), 0)::bigint AS failed,
+                      count(DISTINCT utc::date) FILTER (WHERE issued > 0) AS active_days,
+                      coalesce(bit_or(1 << extract(hour FROM utc)::int)
+                               FILTER (WHERE issued > 0 AND hour < $4), 0) AS usual_hours,
+                      coalesce(max(issued) FILTER (WHERE hour < $4), 0)::bigint AS busiest_hour
+               FROM hours";
+    let query =
+        sqlx::query(sql).bind(issuer).bind(agent).bind(now - WINDOW).bind(now.start_of_hour());
+    Ok(History::read(&query.fetch_one(db).await?)?)
+}

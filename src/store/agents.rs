@@ -1,0 +1,120 @@
+//! Agents.
+
+use serde::Deserialize;
+use sqlx::{AssertSqlSafe, Row};
+use utoipa::IntoParams;
+use uuid::Uuid;
+
+use super::listing::containing;
+use super::record::{Columns, columns, read_all, record, select};
+use super::{Db, Listing, Result};
+use crate::domain::Timestamp;
+use crate::domain::agent::{Agent, AgentSpec, AgentStatus, Grant, Policy};
+use crate::domain::id::{AgentId, IssuerId, UserId};
+use crate::domain::lifecycle::{DORMANT_AFTER, Lifecycle, REVIEW_EVERY};
+use crate::domain::role::RoleId;
+use crate::domain::state::State;
+use crate::domain::time::Stamps;
+use crate::domain::user::folded;
+
+record!(Agent, "agent" in "agents", issuer_id: IssuerId, AgentId, "status <> 'deleted'");
+columns!(Agent {
+    id, issuer_id, sponsor, reviewed_at, token_epoch; spec: AgentSpec, state: State<AgentStatus>, stamps: Stamps
+});
+columns!(AgentSpec {
+    name, description, model, provider, version, scopes, role_id, grant_types, address,
+    token_lifetime, owner_id, expires_at, emoji_id, metadata; policy: Policy
+} => folded_address = |spec: &AgentSpec| spec.address.as_deref().map(folded));
+columns!(Policy {
+    enabled,
+    max_token_ttl_seconds,
+    scope_ceiling,
+    allowed_audiences,
+    min_trust_score,
+    requests_per_minute
+});
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+pub struct AgentFilter {
+    /// Part of the name or address, or a whole id or emoji id.
+    pub q: Option<String>,
+    #[param(inline)]
+    pub status: Option<AgentStatus>,
+    #[param(inline)]
+    pub lifecycle: Option<Lifecycle>,
+    pub needs_review: Option<bool>,
+    /// Whether its kill switch leaves it on.
+    pub enabled: Option<bool>,
+    pub model: Option<String>,
+    pub provider: Option<String>,
+    pub has_verifiers: Option<bool>,
+    #[param(inline)]
+    pub grant_type: Option<Grant>,
+    #[param(inline)]
+    pub owner_id: Option<UserId>,
+    #[param(inline)]
+    pub role_id: Option<RoleId>,
+}
+
+pub fn list(issuer: IssuerId, filter: &AgentFilter, now: Timestamp) -> Listing<Agent> {
+    let id = filter.q.as_deref().and_then(AgentId::parse);
+    let text = filter.q.as_deref().filter(|_| id.is_none());
+    let reviewed = |wanted| (filter.needs_review == Some(wanted)).then_some(now - REVIEW_EVERY);
+    let listing = Listing::of(issuer)
+        .and("id = ?", id)
+        .and("name ILIKE ? OR address ILIKE ? OR emoji_id LIKE ?", containing(text))
+        .and("status = ?", filter.status)
+        .and("enabled = ?", filter.enabled)
+        .and("model = ?", filter.model.as_deref())
+        .and("provider = ?", filter.provider.as_deref())
+        .and("? = ANY (grant_types)", filter.grant_type)
+        .and("owner_id = ?", filter.owner_id)
+        .and("role_id = ?", filter.role_id)
+        .and("reviewed_at IS NULL OR reviewed_at < ?", reviewed(true))
+        .and("reviewed_at >= ?", reviewed(false))
+        .and(
+            "? = EXISTS (SELECT FROM verifiers v
+                         WHERE v.issuer_id = agents.issuer_id AND v.agent_id = agents.id)",
+            filter.has_verifiers,
+        );
+    match filter.lifecycle {
+        Some(lifecycle) => in_lifecycle(listing, lifecycle, now),
+        None => listing,
+    }
+}
+
+/// [`Agent::lifecycle`] as conditions.
+fn in_lifecycle(listing: Listing<Agent>, lifecycle: Lifecycle, now: Timestamp) -> Listing<Agent> {
+    const UNEXPIRED: &str = "(expires_at IS NULL OR expires_at > ?)";
+    const LAST_USE: &str = "coalesce((SELECT last_used_at FROM usage u
+        WHERE u.issuer_id = agents.issuer_id AND u.id = agents.id), created_at)";
+    let last_use = match lifecycle {
+        Lifecycle::Expired => return listing.and("expires_at <= ?", Some(now)),
+        Lifecycle::Orphan => {
+            return listing.and(&format!("owner_id IS NULL AND {UNEXPIRED}"), Some(now));
+        }
+        Lifecycle::Dormant => format!("{LAST_USE} < ?"),
+        Lifecycle::Active => format!("{LAST_USE} >= ?"),
+    };
+    listing
+        .and(&format!("owner_id IS NOT NULL AND {UNEXPIRED}"), Some(now))
+        .and(&last_use, Some(now - DORMANT_AFTER))
+}
+
+/// Finds deleted agents too: their tokens may still be presented.
+pub async fn with_revision(
+    db: &mut Db,
+    issuer: IssuerId,
+    id: AgentId,
+) -> Result<Option<(Agent, Uuid)>> {
+    let sql =
+        format!("SELECT {}, revision FROM agents WHERE issuer_id = $1 AND id = $2", Agent::list());
+    let row = sqlx::query(AssertSqlSafe(sql)).bind(issuer).bind(id).fetch_optional(db).await?;
+    let read = |row| Ok::<_, sqlx::Error>((Agent::read(&row)?, row.try_get("revision")?));
+    Ok(row.map(read).transpose()?)
+}
+
+pub async fn lock_owned_by(db: &mut Db, issuer: IssuerId, owner: UserId) -> Result<Vec<Agent>> {
+    let query = sqlx::query(select::<Agent>("AND owner_id = $2 ORDER BY id FOR NO KEY UPDATE"));
+    read_all(&query.bind(issuer).bind(owner).fetch_all(db).await?)
+}

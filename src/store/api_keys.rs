@@ -1,0 +1,58 @@
+//! API keys.
+
+use serde::Deserialize;
+use sqlx::AssertSqlSafe;
+use utoipa::IntoParams;
+
+use super::listing::containing;
+use super::record::{Columns, columns, read_optional, record};
+use super::{Db, Listing, Result};
+use crate::domain::Timestamp;
+use crate::domain::api_key::{ApiKey, ApiKeySpec, KeyStatus, Restrictions};
+use crate::domain::id::{AccountId, IssuerId, KeyId};
+use crate::domain::state::State;
+use crate::domain::time::Stamps;
+
+record!(ApiKey, "API key" in "api_keys", account_id: AccountId, KeyId);
+columns!(ApiKey {
+    id, account_id, issuer_id, secret_hash, secret_hint, last_rotated_at;
+    spec: ApiKeySpec, state: State<KeyStatus>, stamps: Stamps
+});
+columns!(ApiKeySpec { name, description, tags, expires_at, metadata; restrictions: Restrictions });
+columns!(Restrictions { scopes, ip_allowlist });
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+pub struct KeyFilter {
+    /// Part of the name.
+    pub q: Option<String>,
+    #[param(inline)]
+    pub status: Option<KeyStatus>,
+}
+
+pub fn list(
+    account: AccountId,
+    only: Option<IssuerId>,
+    filter: &KeyFilter,
+    now: Timestamp,
+) -> Listing<ApiKey> {
+    let listing = Listing::of(account)
+        .and("issuer_id = ?", only)
+        .and("name ILIKE ?", containing(filter.q.as_deref()));
+    match filter.status {
+        Some(KeyStatus::Expired) => listing.and("status = 'active' AND expires_at <= ?", Some(now)),
+        Some(KeyStatus::Active) => {
+            listing.and("status = 'active' AND (expires_at IS NULL OR expires_at > ?)", Some(now))
+        }
+        status => listing.and("status = ?", status),
+    }
+}
+
+/// The key that a caller presents, which is what tells their account. A key dies with its issuer.
+pub async fn presented(db: &mut Db, id: KeyId) -> Result<Option<ApiKey>> {
+    let sql = format!(
+        "SELECT {} FROM api_keys WHERE id = $1 AND NOT EXISTS
+         (SELECT FROM issuers i WHERE i.id = api_keys.issuer_id AND i.status = 'deleted')",
+        ApiKey::list()
+    );
+    read_optional(sqlx::query(AssertSqlSafe(sql)).bind(id).fetch_optional(db).await?)
+}

@@ -1,0 +1,128 @@
+//! Deliveries: the outbox between the event log and receivers.
+
+use serde::Deserialize;
+use sqlx::AssertSqlSafe;
+use utoipa::IntoParams;
+use uuid::Uuid;
+
+use super::record::{Columns, columns, each, read_all, record};
+use super::{Db, Listing, Result};
+use crate::domain::Timestamp;
+use crate::domain::id::{AccountId, DeliveryId};
+use crate::domain::time::Stamps;
+use crate::domain::webhook::{Delivery, DeliveryStatus, Webhook};
+
+record!(Delivery, "delivery" in "deliveries", account_id: AccountId, DeliveryId);
+columns!(Delivery {
+    id, account_id, receiver_id, event_id, event_type, status, attempt_count, attempt_budget,
+    first_attempted_at, last_attempted_at, next_attempt_at, last_error, last_response_status;
+    stamps: Stamps
+});
+
+#[derive(Debug, Default, Deserialize, IntoParams, utoipa::ToSchema)]
+pub struct DeliveryFilter {
+    pub event_type: Option<String>,
+    #[param(inline)]
+    pub status: Option<DeliveryStatus>,
+    #[param(inline)]
+    pub after: Option<Timestamp>,
+    #[param(inline)]
+    pub before: Option<Timestamp>,
+}
+
+pub fn list(webhook: &Webhook, filter: &DeliveryFilter) -> Listing<Delivery> {
+    Listing::of(webhook.account_id)
+        .and("receiver_id = ?", Some(webhook.id))
+        .and("event_type = ?", filter.event_type.as_deref())
+        .and("status = ?", filter.status)
+        .and("created_at >= ?", filter.after)
+        .and("created_at < ?", filter.before)
+}
+
+/// Inserts deliveries that have had no attempt yet.
+pub async fn enqueue(db: &mut Db, deliveries: &[Delivery]) -> Result<()> {
+    sqlx::query(
+        "INSERT INTO deliveries (account_id, id, receiver_id, event_id, event_type, attempt_budget,
+                                 created_at, updated_at, next_attempt_at, status, attempt_count)
+         SELECT *, at, at, 'pending', 0
+         FROM unnest($1, $2, $3, $4, $5, $6, $7) AS new (a, b, c, d, e, f, at)",
+    )
+    .bind(each(deliveries, |delivery| delivery.account_id))
+    .bind(each(deliveries, |delivery| delivery.id))
+    .bind(each(deliveries, |delivery| delivery.receiver_id))
+    .bind(each(deliveries, |delivery| delivery.event_id))
+    .bind(each(deliveries, |delivery| &*delivery.event_type))
+    .bind(each(deliveries, |delivery| delivery.attempt_budget))
+    .bind(each(deliveries, |delivery| delivery.stamps.created_at))
+    .execute(db)
+    .await?;
+    Ok(())
+}
+
+/// Receivers with a delivery due, longest waiting first. It steps through the index from one
+/// receiver to the next, so a dead receiver's backlog costs nothing.
+pub async fn receivers_due(db: &mut Db, now: Timestamp) -> Result<Vec<(AccountId, Uuid)>> {
+    let sql = "WITH RECURSIVE oldest AS (
+                   (SELECT account_id, receiver_id, next_attempt_at FROM deliveries
+                    WHERE status = 'pending' ORDER BY receiver_id, next_attempt_at LIMIT 1)
+                   UNION ALL
+                   SELECT next.* FROM oldest, LATERAL (
+                       SELECT account_id, receiver_id, next_attempt_at FROM deliveries
+                       WHERE status = 'pending' AND receiver_id > oldest.receiver_id
+                       ORDER BY receiver_id, next_attempt_at LIMIT 1) AS next)
+               SELECT account_id, receiver_id FROM oldest
+               WHERE next_attempt_at <= $1 ORDER BY next_attempt_at";
+    Ok(sqlx::query_as(sql).bind(now).fetch_all(db).await?)
+}
+
+/// Takes due deliveries by putting off their next attempt. If this node dies, they fall due again.
+pub async fn claim(
+    db: &mut Db,
+    (account, receiver): (AccountId, Uuid),
+    now: Timestamp,
+    until: Timestamp,
+    limit: i64,
+) -> Result<Vec<Delivery>> {
+    let sql = format!(
+        "UPDATE deliveries SET next_attempt_at = $4 WHERE account_id = $1 AND id = ANY (ARRAY(
+             SELECT id FROM deliveries
+             WHERE account_id = $1 AND receiver_id = $2 AND status = 'pending' AND next_attempt_at <= $3
+             ORDER BY next_attempt_at LIMIT $5 FOR UPDATE SKIP LOCKED))
+         RETURNING {}",
+        Delivery::list()
+    );
+    let query = sqlx::query(AssertSqlSafe(sql)).bind(account).bind(receiver);
+    read_all(&query.bind(now).bind(until).bind(limit).fetch_all(db).await?)
+}
+
+/// Makes pending deliveries due at `at`, or with `None` holds them back.
+pub async fn reschedule(db: &mut Db, webhook: &Webhook, at: Option<Timestamp>) -> Result<()> {
+    let sql = "UPDATE deliveries SET next_attempt_at = $3
+               WHERE account_id = $1 AND receiver_id = $2 AND status = 'pending'";
+    sqlx::query(sql).bind(webhook.account_id).bind(webhook.id).bind(at).execute(db).await?;
+    Ok(())
+}
+
+/// Gives failed deliveries a new round of attempts, and returns how many.
+pub async fn retry_failed(
+    db: &mut Db,
+    webhook: &Webhook,
+    filter: &DeliveryFilter,
+    now: Timestamp,
+) -> Result<u64> {
+    let sql = "UPDATE deliveries
+               SET status = 'pending', next_attempt_at = $3, updated_at = $3,
+                   attempt_budget = attempt_count + $4
+               WHERE account_id = $1 AND receiver_id = $2 AND status = 'failed'
+                 AND ($5 IS NULL OR event_type = $5)
+                 AND ($6 IS NULL OR created_at >= $6) AND ($7 IS NULL OR created_at < $7)";
+    let query = sqlx::query(sql).bind(webhook.account_id).bind(webhook.id).bind(now);
+    let query = query.bind(webhook.attempt_budget()).bind(&filter.event_type);
+    Ok(query.bind(filter.after).bind(filter.before).execute(db).await?.rows_affected())
+}
+
+pub async fn delete_all(db: &mut Db, (account, receiver): (AccountId, Uuid)) -> Result<()> {
+    let sql = "DELETE FROM deliveries WHERE account_id = $1 AND receiver_id = $2";
+    sqlx::query(sql).bind(account).bind(receiver).execute(db).await?;
+    Ok(())
+}

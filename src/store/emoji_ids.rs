@@ -1,0 +1,17 @@
+//! The emoji ids that an issuer's agents and users hold between them.
+
+use super::{Db, Result};
+use crate::domain::emoji::EmojiId;
+use crate::domain::id::IssuerId;
+
+/// Whether it was free.
+pub async fn take(db: &mut Db, issuer: IssuerId, id: &EmojiId) -> Result<bool> {
+    let sql = "INSERT INTO emoji_ids (issuer_id, emoji_id) VALUES ($1, $2) ON CONFLICT DO NOTHING";
+    Ok(sqlx::query(sql).bind(issuer).bind(id).execute(db).await?.rows_affected() == 1)
+}
+
+pub async fn release(db: &mut Db, issuer: IssuerId, id: Option<&EmojiId>) -> Result<()> {
+    let sql = "DELETE FROM emoji_ids WHERE issuer_id = $1 AND emoji_id = $2";
+    sqlx::query(sql).bind(issuer).bind(id).execute(db).await?;
+    Ok(())
+}

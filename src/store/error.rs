@@ -1,0 +1,58 @@
+//! What Postgres's errors mean to a caller.
+
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    /// A constraint refused the write; the text says so in the caller's terms.
+    #[error("{0}")]
+    Conflict(&'static str),
+    /// The same request may work later.
+    #[error("Postgres is unavailable: {0}")]
+    Unavailable(sqlx::Error),
+    #[error(transparent)]
+    Other(sqlx::Error),
+}
+
+impl From<sqlx::Error> for StoreError {
+    fn from(error: sqlx::Error) -> Self {
+        use sqlx::Error::*;
+        match &error {
+            Database(cause) => match cause.constraint().and_then(conflict) {
+                Some(message) => Self::Conflict(message),
+                None if cause.code().is_some_and(|code| is_passing(&code)) => {
+                    Self::Unavailable(error)
+                }
+                None => Self::Other(error),
+            },
+            Io(_) | Tls(_) | Protocol(_) | PoolTimedOut | PoolClosed | BeginFailed => {
+                Self::Unavailable(error)
+            }
+            _ => Self::Other(error),
+        }
+    }
+}
+
+/// Lost connections, refused logins, deadlocks, exhausted resources, lock waits, shutdowns, a
+/// database that is gone, and a standby that is not yet promoted.
+fn is_passing(sqlstate: &str) -> bool {
+    ["08", "28", "3D", "40", "53", "55", "57", "25006"]
+        .iter()
+        .any(|class| sqlstate.starts_with(class))
+}
+
+fn conflict(constraint: &str) -> Option<&'static str> {
+    Some(match constraint {
+        "issuers_slug_unique" => "that slug is already taken; a slug is never used twice",
+        "roles_name_unique" => "a role with that name already exists",
+        "resources_identifier_unique" => "a resource with that identifier already exists",
+        "users_username_unique" => "a user with that username already exists",
+        "agents_address_unique" => "an agent with that address is already registered",
+        "agents_role_exists" => "agents still have this role; give them another first",
+        "agents_owner_exists" => "the owner was deleted meanwhile",
+        "verifiers_lookup_unique" => "that key or wallet is already registered to an agent",
+        "groups_name_unique" => "a group with that name already exists in the organization",
+        "memberships_member_unique" => "that user or agent is already a member",
+        _ => return None,
+    })
+}

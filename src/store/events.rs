@@ -1,0 +1,226 @@
+//! Events and the heads of their chains.
+
+use serde::{Deserialize, Serialize};
+use sqlx::postgres::PgRow;
+use sqlx::{AssertSqlSafe, QueryBuilder, Row};
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use super::listing::Conditions;
+use super::record::each;
+use super::{Db, Page, PageRequest, Result};
+use crate::domain::Timestamp;
+use crate::domain::event::Event;
+use crate::domain::id::{AccountId, AgentId, EventId, IssuerId, UserId};
+
+const SELECT: &str =
+    "SELECT id, account_id, issuer_id, seq, type, at, request_id, agent_id, user_id,
+                             actor::text, subject::text, data::text, mac FROM events";
+
+fn read(row: PgRow) -> sqlx::Result<Event> {
+    Ok(Event {
+        id: row.try_get("id")?,
+        account_id: row.try_get("account_id")?,
+        issuer_id: row.try_get("issuer_id")?,
+        seq: row.try_get("seq")?,
+        kind: row.try_get("type")?,
+        at: row.try_get("at")?,
+        request_id: row.try_get("request_id")?,
+        agent_id: row.try_get("agent_id")?,
+        user_id: row.try_get("user_id")?,
+        actor: row.try_get("actor")?,
+        subject: row.try_get("subject")?,
+        data: row.try_get("data")?,
+        mac: row.try_get("mac")?,
+    })
+}
+
+/// Where a chain stands: its length, and what its next event follows.
+#[derive(Debug, Default, PartialEq, sqlx::FromRow)]
+pub struct Head {
+    pub seq: i64,
+    pub link: Vec<u8>,
+}
+
+/// Starts the chain if it is new, and holds it until the transaction ends.
+pub async fn lock_head(db: &mut Db, chain: Uuid) -> Result<Head> {
+    let sql = "INSERT INTO audit_chains (id, seq, link) VALUES ($1, 0, '')
+               ON CONFLICT (id) DO UPDATE SET seq = audit_chains.seq RETURNING seq, link";
+    Ok(sqlx::query_as(sql).bind(chain).fetch_one(db).await?)
+}
+
+pub async fn append(db: &mut Db, chain: Uuid, events: &[Event], head: &Head) -> Result<()> {
+    sqlx::query(
+        "WITH head AS (UPDATE audit_chains SET seq = $2, link = $3 WHERE id = $1)
+         INSERT INTO events (id, account_id, issuer_id, seq, type, at, request_id, agent_id,
+                             user_id, actor, subject, data, mac)
+         SELECT * FROM unnest($4, $5, $6, $7, $8, $9, $10, $11, $12,
+                              $13::json[], $14::json[], $15::json[], $16)",
+    )
+    .bind(chain)
+    .bind(head.seq)
+    .bind(&head.link)
+    .bind(each(events, |event| event.id))
+    .bind(each(events, |event| event.account_id))
+    .bind(each(events, |event| event.issuer_id))
+    .bind(each(events, |event| event.seq))
+    .bind(each(events, |event| &*event.kind))
+    .bind(each(events, |event| event.at))
+    .bind(each(events, |event| event.request_id.as_deref()))
+    .bind(each(events, |event| event.agent_id))
+    .bind(each(events, |event| event.user_id))
+    .bind(each(events, |event| &*event.actor))
+    .bind(each(events, |event| &*event.subject))
+    .bind(each(events, |event| &*event.data))
+    .bind(each(events, |event| &*event.mac))
+    .execute(db)
+    .await?;
+    Ok(())
+}
+
+pub async fn find(db: &mut Db, account: AccountId, id: EventId) -> Result<Option<Event>> {
+    let query = sqlx::query(AssertSqlSafe(format!("{SELECT} WHERE account_id = $1 AND id = $2")));
+    Ok(query.bind(account).bind(id).try_map(read).fetch_optional(db).await?)
+}
+
+#[derive(Debug, Clone)]
+pub struct EventFilter {
+    pub account: AccountId,
+    pub issuer: Option<IssuerId>,
+    pub agent: Option<AgentId>,
+    pub user: Option<UserId>,
+    pub kinds: Option<Vec<String>>,
+    pub after: Option<Timestamp>,
+    pub before: Option<Timestamp>,
+}
+
+impl EventFilter {
+    pub fn within(account: AccountId, issuer: Option<IssuerId>) -> Self {
+        Self { account, issuer, agent: None, user: None, kinds: None, after: None, before: None }
+    }
+
+    fn conditions(&self, select: &str) -> Conditions {
+        let mut query = Conditions(QueryBuilder::new(format!("{select} WHERE true")));
+        query
+            .and("account_id = ?", Some(self.account))
+            .and("issuer_id = ?", self.issuer)
+            .and("agent_id = ?", self.agent)
+            .and("user_id = ?", self.user)
+            .and("at >= ?", self.after)
+            .and("at < ?", self.before);
+        match self.kinds.as_deref() {
+            // Only equality lets Postgres read the index in order.
+            Some([kind]) => query.and("type = ?", Some(kind)),
+            kinds => query.and("type = ANY (?)", kinds),
+        };
+        query
+    }
+}
+
+pub async fn list(
+    db: &mut Db,
+    filter: &EventFilter,
+    page: PageRequest<(Timestamp, EventId)>,
+) -> Result<Page<Event>> {
+    let mut query = filter.conditions(SELECT).0;
+    if let Some((at, id)) = page.after {
+        query.push(" AND (at, id) < (").push_bind(at).push(", ").push_bind(id).push(")");
+    }
+    query.push(" ORDER BY at DESC, id DESC LIMIT ").push_bind(page.limit + 1);
+    let events = query.build().try_map(read).fetch_all(db).await?;
+    Ok(Page::cut(events, page.limit, |event| (event.at, event.id)))
+}
+
+/// What events can be grouped or told apart by.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Dimension {
+    #[serde(alias = "event_type")]
+    Type,
+    IssuerId,
+    #[serde(alias = "client_id")]
+    AgentId,
+    UserId,
+}
+
+impl Dimension {
+    fn sql(this: Option<Self>) -> &'static str {
+        match this {
+            None => "NULL::text",
+            Some(Self::Type) => "type",
+            Some(Self::IssuerId) => "subject ->> 'issuer_id'",
+            Some(Self::AgentId) => "subject ->> 'agent_id'",
+            Some(Self::UserId) => "subject ->> 'user_id'",
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize, ToSchema, sqlx::Type)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum Interval {
+    Hour,
+    Day,
+    Week,
+    Month,
+}
+
+#[derive(Debug, Serialize, ToSchema, sqlx::FromRow)]
+pub struct Bucket {
+    /// The start of its interval.
+    pub timestamp: Option<Timestamp>,
+    /// Its value of `group_by`.
+    pub key: Option<String>,
+    pub count: i64,
+    /// The number of distinct values of `count_unique`.
+    pub unique: i64,
+}
+
+/// The newest `limit` buckets.
+pub async fn aggregate(
+    db: &mut Db,
+    filter: &EventFilter,
+    interval: Option<Interval>,
+    (group_by, unique): (Option<Dimension>, Option<Dimension>),
+    limit: i64,
+) -> Result<Vec<Bucket>> {
+    let (key, unique) = (Dimension::sql(group_by), Dimension::sql(unique));
+    let select = format!("WITH chosen AS (SELECT at, {key} AS key, {unique} AS other FROM events");
+    let mut query = filter.conditions(&select).0;
+    query.push(") SELECT date_trunc(").push_bind(interval).push(
+        r#", at, 'UTC') AS timestamp, key, count(*), count(DISTINCT other) AS "unique"
+           FROM chosen GROUP BY 1, 2 ORDER BY 1 DESC, 3 DESC LIMIT "#,
+    );
+    Ok(query.push_bind(limit).build_query_as().fetch_all(db).await?)
+}
+
+/// A chain that must exist: every account and issuer has one from its creation.
+#[derive(Debug, sqlx::FromRow)]
+pub struct Chain {
+    pub id: Uuid,
+    pub name: String,
+    #[sqlx(flatten)]
+    pub head: Head,
+}
+
+pub async fn chains(db: &mut Db) -> Result<Vec<Chain>> {
+    let sql = "SELECT id, coalesce(name, id::text) AS name, coalesce(seq, 0) AS seq,
+                      coalesce(link, '') AS link
+               FROM (SELECT id, 'issuer ' || slug AS name FROM issuers
+                     UNION ALL
+                     SELECT id, 'account acc_' || replace(id::text, '-', '') FROM accounts) AS owners
+               FULL JOIN audit_chains USING (id) ORDER BY id";
+    Ok(sqlx::query_as(sql).fetch_all(db).await?)
+}
+
+pub async fn of_chain(db: &mut Db, chain: Uuid, after: i64, limit: i64) -> Result<Vec<Event>> {
+    let sql = format!("{SELECT} WHERE chain_id = $1 AND seq > $2 ORDER BY seq LIMIT $3");
+    let query = sqlx::query(AssertSqlSafe(sql)).bind(chain).bind(after).bind(limit);
+    Ok(query.try_map(read).fetch_all(db).await?)
+}
+
+/// Makes the rest of a new transaction see the database as it is now.
+pub async fn freeze_view(db: &mut Db) -> Result<()> {
+    sqlx::raw_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY").execute(db).await?;
+    Ok(())
+}

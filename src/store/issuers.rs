@@ -1,0 +1,65 @@
+//! Issuers, with their roles and resources.
+
+use serde::Deserialize;
+use sqlx::{AssertSqlSafe, Row};
+use utoipa::IntoParams;
+use uuid::Uuid;
+
+use super::listing::containing;
+use super::record::{Columns, columns, record};
+use super::{Db, Listing, Result};
+use crate::domain::id::{AccountId, IssuerId, ResourceId};
+use crate::domain::issuer::{Issuer, IssuerSpec, IssuerStatus};
+use crate::domain::resource::{Resource, ResourceSpec};
+use crate::domain::role::{Role, RoleId, RoleSpec};
+use crate::domain::state::State;
+use crate::domain::time::Stamps;
+
+record!(Issuer, "issuer" in "issuers", account_id: AccountId, IssuerId, "status <> 'deleted'");
+columns!(Issuer { id, account_id, slug; spec: IssuerSpec, state: State<IssuerStatus>, stamps: Stamps });
+columns!(IssuerSpec { name, description, links, available_scopes, settings, metadata });
+
+record!(Role, "role" in "roles", issuer_id: IssuerId, RoleId);
+columns!(Role { id, issuer_id; spec: RoleSpec, stamps: Stamps });
+columns!(RoleSpec { name, description, scopes });
+
+record!(Resource, "resource" in "resources", issuer_id: IssuerId, ResourceId);
+columns!(Resource { id, issuer_id, secret_hash; spec: ResourceSpec, stamps: Stamps });
+columns!(ResourceSpec { identifier, name, description, scopes, status, closed_to_roles });
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+pub struct IssuerFilter {
+    /// Part of the name or slug.
+    pub q: Option<String>,
+    #[param(inline)]
+    pub status: Option<IssuerStatus>,
+}
+
+pub fn list(account: AccountId, only: Option<IssuerId>, filter: &IssuerFilter) -> Listing<Issuer> {
+    Listing::of(account)
+        .and("id = ?", only)
+        .and("status = ?", filter.status)
+        .and("name ILIKE ? OR slug ILIKE ?", containing(filter.q.as_deref()))
+}
+
+pub async fn id_of_slug(db: &mut Db, slug: &str) -> Result<Option<IssuerId>> {
+    let query = sqlx::query_scalar("SELECT id FROM issuers WHERE slug = $1");
+    Ok(query.bind(slug).fetch_optional(db).await?)
+}
+
+/// For requests to an issuer's own URL, which name no account.
+pub async fn with_revision(db: &mut Db, id: IssuerId) -> Result<Option<(Issuer, Uuid)>> {
+    let columns = Issuer::list();
+    let sql =
+        format!("SELECT {columns}, revision FROM issuers WHERE id = $1 AND status <> 'deleted'");
+    let row = sqlx::query(AssertSqlSafe(sql)).bind(id).fetch_optional(db).await?;
+    let read = |row| Ok::<_, sqlx::Error>((Issuer::read(&row)?, row.try_get("revision")?));
+    Ok(row.map(read).transpose()?)
+}
+
+/// Role ids are never used twice: an old `--role-id` must not come to mean another role.
+pub async fn next_role_id(db: &mut Db, id: IssuerId) -> Result<RoleId> {
+    let sql =
+        "UPDATE issuers SET last_role_id = last_role_id + 1 WHERE id = $1 RETURNING last_role_id";
+    Ok(sqlx::query_scalar(sql).bind(id).fetch_one(db).await?)
+}

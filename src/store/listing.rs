@@ -1,0 +1,129 @@
+//! Filtered lists, newest first, paged by a cursor so that every page costs the same.
+
+use std::marker::PhantomData;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sqlx::{Postgres, QueryBuilder};
+
+use super::record::{Bind, Record, read_all};
+use super::{Db, Result};
+use crate::domain::Invalid;
+
+#[derive(Debug)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    pub next_cursor: Option<String>,
+}
+
+impl<T> Page<T> {
+    /// From up to one item more than was asked for, which shows that there is a next page.
+    pub(super) fn cut<K: Serialize>(mut items: Vec<T>, limit: i64, key: impl Fn(&T) -> K) -> Self {
+        let has_more = items.len() as i64 > limit;
+        items.truncate(limit as usize);
+        let last = items.last().filter(|_| has_more);
+        let json = last.and_then(|last| serde_json::to_vec(&key(last)).ok());
+        Self { items, next_cursor: json.map(|json| URL_SAFE_NO_PAD.encode(json)) }
+    }
+
+    pub fn map<U>(self, view: impl FnMut(T) -> U) -> Page<U> {
+        Page { items: self.items.into_iter().map(view).collect(), next_cursor: self.next_cursor }
+    }
+}
+
+/// Up to `limit` items that come after the one with the key `after`.
+#[derive(Debug, Clone, Copy)]
+pub struct PageRequest<K> {
+    pub limit: i64,
+    pub after: Option<K>,
+}
+
+impl<K: DeserializeOwned> PageRequest<K> {
+    pub fn new(limit: i64, cursor: Option<&str>) -> std::result::Result<Self, Invalid> {
+        let decode = |cursor| serde_json::from_slice(&URL_SAFE_NO_PAD.decode(cursor).ok()?).ok();
+        let refusal = || Invalid::new("cursor", "must be a cursor that this list returned");
+        let after = cursor.map(|cursor| decode(cursor).ok_or_else(refusal)).transpose()?;
+        Ok(Self { limit, after })
+    }
+
+    pub fn first(limit: i64) -> Self {
+        Self { limit, after: None }
+    }
+}
+
+/// The conditions of a query, added only where the caller gave a value.
+pub struct Conditions(pub(super) QueryBuilder<Postgres>);
+
+impl Conditions {
+    /// Each `?` in `condition` stands for the value.
+    pub(super) fn and(&mut self, condition: &str, value: Option<impl Bind>) -> &mut Self {
+        if let Some(value) = value {
+            let mut parts = condition.split('?');
+            self.0.push(" AND (").push(parts.next().unwrap_or_default());
+            for part in parts {
+                self.0.push_bind(&value).push(part);
+            }
+            self.0.push(")");
+        }
+        self
+    }
+}
+
+/// A query for some of one tenant's records. Each aggregate's file adds its filters.
+pub struct Listing<T> {
+    conditions: Conditions,
+    record: PhantomData<T>,
+}
+
+impl<T: Record> Listing<T> {
+    pub fn of(tenant: T::Tenant) -> Self {
+        let (columns, table, column) = (T::list(), T::TABLE, T::TENANT);
+        let start = format!("SELECT {columns} FROM {table} WHERE {} AND {column} = ", T::LIVE);
+        let mut query = QueryBuilder::new(start);
+        query.push_bind(tenant);
+        Self { conditions: Conditions(query), record: PhantomData }
+    }
+
+    pub(super) fn and(mut self, condition: &str, value: Option<impl Bind>) -> Self {
+        self.conditions.and(condition, value);
+        self
+    }
+
+    pub async fn page(self, db: &mut Db, page: PageRequest<T::Id>) -> Result<Page<T>> {
+        let mut query = self.and("id < ?", page.after).conditions.0;
+        query.push(" ORDER BY id DESC LIMIT ").push_bind(page.limit + 1);
+        let items = read_all::<T>(&query.build().fetch_all(db).await?)?;
+        Ok(Page::cut(items, page.limit, |record| record.key().1))
+    }
+}
+
+/// A pattern for `ILIKE` that finds `text` anywhere, with its own wildcards taken literally.
+pub(super) fn containing(text: Option<&str>) -> Option<String> {
+    let literal = |text: &str| text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_");
+    text.map(|text| format!("%{}%", literal(text)))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use uuid::Uuid;
+
+    use super::*;
+    use crate::domain::id::{AgentId, UserId};
+    use crate::domain::samples::seeded;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn a_cursor_returns_to_its_own_list_only(last: u128, noise in any::<String>()) {
+            let id = AgentId(Uuid::from_u128(last));
+            let cursor = Page::cut(vec![id, id], 1, |&id| id).next_cursor;
+            prop_assert_eq!(PageRequest::new(1, cursor.as_deref()).unwrap().after, Some(id));
+            prop_assert!(PageRequest::<UserId>::new(1, cursor.as_deref()).is_err());
+            prop_assert!(PageRequest::<AgentId>::new(1, Some(&noise)).is_err());
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! SQL, one file per aggregate. Functions take a connection and return domain types.
+//!
+//! Plain reads and writes of whole records go through [`record`] and [`listing`], which put the
+//! tenant into every statement.
+
+pub mod accounts;
+pub mod activity;
+pub mod agents;
+pub mod anomalies;
+pub mod api_keys;
+pub mod deliveries;
+pub mod emoji_ids;
+mod error;
+pub mod events;
+pub mod idempotency;
+pub mod identities;
+pub mod issuers;
+pub mod listing;
+pub mod organizations;
+pub mod prune;
+pub mod record;
+pub mod revisions;
+pub mod signing_keys;
+pub mod tokens;
+mod types;
+pub mod users;
+pub mod verifiers;
+pub mod webhooks;
+
+pub use error::{Result, StoreError};
+pub use listing::{Listing, Page, PageRequest};
+pub use record::Record;
+
+pub type Db = sqlx::PgConnection;
+
+/// Applies all pending migrations or none, one node at a time.
+///
+/// The lock belongs to the transaction. sqlx's own belongs to the session, which a pooler in
+/// transaction mode does not keep.
+pub async fn migrate(db: &mut Db) -> std::result::Result<(), sqlx::migrate::MigrateError> {
+    let mut tx = sqlx::Connection::begin(db).await?;
+    let prepare = "SET LOCAL client_min_messages = warning;
+                   SELECT pg_advisory_xact_lock(hashtext('deputy migrations'))";
+    sqlx::raw_sql(prepare).execute(&mut *tx).await?;
+    sqlx::migrate!().set_locking(false).run(&mut *tx).await?;
+    Ok(tx.commit().await?)
+}

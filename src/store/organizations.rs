@@ -1,0 +1,101 @@
+//! Organizations, groups and memberships.
+
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::listing::containing;
+use super::record::{columns, read_all, record, select};
+use super::{Db, Listing, Result};
+use crate::domain::id::{GroupId, IssuerId, MembershipId, OrganizationId};
+use crate::domain::organization::{
+    Group, GroupSpec, MemberId, Membership, MembershipSpec, Organization, OrganizationSpec,
+    Standing,
+};
+use crate::domain::state::State;
+use crate::domain::time::Stamps;
+
+record!(Organization, "organization" in "organizations", issuer_id: IssuerId, OrganizationId);
+columns!(Organization { id, issuer_id; spec: OrganizationSpec, state: State<Standing>, stamps: Stamps });
+columns!(OrganizationSpec {
+    name,
+    description,
+    logo_url,
+    org_type,
+    max_members,
+    default_member_scopes,
+    scopes,
+    custom_fields,
+    metadata
+});
+
+record!(Group, "group" in "groups", issuer_id: IssuerId, GroupId);
+columns!(Group { id, issuer_id, org_id; spec: GroupSpec, stamps: Stamps });
+columns!(GroupSpec { name, description, scopes, metadata });
+
+record!(Membership, "member" in "memberships", issuer_id: IssuerId, MembershipId);
+columns!(Membership { id, issuer_id, org_id, member_id; spec: MembershipSpec, stamps: Stamps });
+columns!(MembershipSpec { status, scopes, groups, user_title, metadata });
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+pub struct OrganizationFilter {
+    /// Part of the name.
+    pub q: Option<String>,
+    #[param(inline)]
+    pub status: Option<Standing>,
+}
+
+pub fn list(issuer: IssuerId, filter: &OrganizationFilter) -> Listing<Organization> {
+    Listing::of(issuer)
+        .and("status = ?", filter.status)
+        .and("name ILIKE ?", containing(filter.q.as_deref()))
+}
+
+pub fn groups(org: &Organization) -> Listing<Group> {
+    Listing::of(org.issuer_id).and("org_id = ?", Some(org.id))
+}
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+pub struct MemberFilter {
+    #[param(inline)]
+    pub status: Option<Standing>,
+    /// A scope that the member has.
+    pub scope: Option<String>,
+}
+
+pub fn members(org: &Organization, filter: &MemberFilter) -> Listing<Membership> {
+    Listing::of(org.issuer_id)
+        .and("org_id = ?", Some(org.id))
+        .and("status = ?", filter.status)
+        .and("? = ANY (scopes)", filter.scope.as_deref())
+}
+
+pub async fn member_count(db: &mut Db, org: &Organization) -> Result<i64> {
+    let sql = "SELECT count(*) FROM memberships WHERE issuer_id = $1 AND org_id = $2";
+    Ok(sqlx::query_scalar(sql).bind(org.issuer_id).bind(org.id).fetch_one(db).await?)
+}
+
+pub async fn memberships_of(
+    db: &mut Db,
+    issuer: IssuerId,
+    who: MemberId,
+) -> Result<Vec<Membership>> {
+    let query = sqlx::query(select::<Membership>("AND member_id = $2 ORDER BY id"));
+    read_all(&query.bind(issuer).bind(who).fetch_all(db).await?)
+}
+
+/// Those of the organization's members who are in `group`, or all of them.
+pub async fn lock_members(
+    db: &mut Db,
+    org: &Organization,
+    group: Option<GroupId>,
+) -> Result<Vec<Membership>> {
+    let rest = "AND org_id = $2 AND ($3 IS NULL OR $3 = ANY (groups)) ORDER BY id FOR UPDATE";
+    let query = sqlx::query(select::<Membership>(rest)).bind(org.issuer_id).bind(org.id);
+    read_all(&query.bind(group).fetch_all(db).await?)
+}
+
+pub async fn has_groups(db: &mut Db, org: &Organization, ids: &[GroupId]) -> Result<bool> {
+    let sql = "SELECT count(*) = cardinality($3) FROM groups
+               WHERE issuer_id = $1 AND org_id = $2 AND id = ANY ($3)";
+    Ok(sqlx::query_scalar(sql).bind(org.issuer_id).bind(org.id).bind(ids).fetch_one(db).await?)
+}

@@ -1,0 +1,47 @@
+//! The one query of the token path: what has changed?
+
+use std::collections::HashMap;
+
+use uuid::Uuid;
+
+use super::record::each;
+use super::{Db, Result};
+use crate::domain::id::{AgentId, IssuerId};
+
+/// Something within one issuer whose current state a request needs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Watched {
+    Issuer(IssuerId),
+    Agent(IssuerId, AgentId),
+    /// Has a revision only if the token with this `jti` is revoked.
+    Revocation(IssuerId, Uuid),
+}
+
+impl Watched {
+    fn columns(self) -> (i16, IssuerId, Uuid) {
+        match self {
+            Self::Issuer(issuer) => (0, issuer, issuer.0),
+            Self::Agent(issuer, agent) => (1, issuer, agent.0),
+            Self::Revocation(issuer, jti) => (2, issuer, jti),
+        }
+    }
+}
+
+/// What does not exist is left out.
+pub async fn current(db: &mut Db, watched: &[Watched]) -> Result<HashMap<Watched, Uuid>> {
+    // Scalar subqueries are index look-ups whatever the planner believes about the tables.
+    let sql = "SELECT array_agg(CASE kind
+                   WHEN 0 THEN (SELECT revision FROM issuers WHERE id = w.issuer)
+                   WHEN 1 THEN (SELECT revision FROM agents WHERE issuer_id = w.issuer AND id = w.id)
+                   WHEN 2 THEN (SELECT jti FROM revoked_tokens WHERE issuer_id = w.issuer AND jti = w.id)
+               END ORDER BY place)
+               FROM unnest($1, $2, $3) WITH ORDINALITY AS w (kind, issuer, id, place)";
+    let revisions: Option<Vec<Option<Uuid>>> = sqlx::query_scalar(sql)
+        .bind(each(watched, |item| item.columns().0))
+        .bind(each(watched, |item| item.columns().1))
+        .bind(each(watched, |item| item.columns().2))
+        .fetch_one(db)
+        .await?;
+    let pairs = watched.iter().zip(revisions.unwrap_or_default());
+    Ok(pairs.filter_map(|(&item, revision)| Some((item, revision?))).collect())
+}

@@ -1,0 +1,94 @@
+//! How the domain's types are kept in columns.
+//!
+//! Reading does not repeat the checks made on entry: what was stored must always open.
+
+use serde_json::{Map, Value};
+use sqlx::encode::IsNull;
+use sqlx::error::BoxDynError;
+use sqlx::postgres::{PgArgumentBuffer, PgHasArrayType, PgTypeInfo, PgValueRef};
+use sqlx::types::Json;
+use sqlx::{Decode, Encode, Postgres, Type};
+use time::OffsetDateTime;
+use uuid::Uuid;
+
+use crate::domain::activity::Outcome;
+use crate::domain::agent::{AgentStatus, Grant, Lifetime, LifetimeCeiling};
+use crate::domain::aid::Address;
+use crate::domain::anomaly::{AnomalyKind, AnomalyStatus, Severity};
+use crate::domain::api_key::{KeyStatus, Network};
+use crate::domain::emoji::EmojiId;
+use crate::domain::id::*;
+use crate::domain::issuer::{IssuerStatus, Settings, Slug};
+use crate::domain::organization::{MemberId, MemberLimit, Standing};
+use crate::domain::permission::Permissions;
+use crate::domain::rate::PerMinute;
+use crate::domain::resource::Availability;
+use crate::domain::role::RoleId;
+use crate::domain::scope::{Scope, Scopes};
+use crate::domain::signing_key::Algorithm;
+use crate::domain::text::{AbsoluteUri, FreeObject, HttpUrl, Label, Name, Note};
+use crate::domain::trust::Score;
+use crate::domain::user::{UserStatus, UsernameType};
+use crate::domain::verifier::{Credential, SecretHash};
+use crate::domain::webhook::{DeliveryStatus, EventType, WebhookAuth, WebhookStatus};
+use crate::domain::{Timestamp, Word};
+
+/// Keeps each of the types as a `$column`, given a way there and a way back.
+macro_rules! stored_as {
+    ($column:ty, |$this:ident| $write:expr, |$stored:ident| $read:expr; $($name:ty),+ $(,)?) => {$(
+        impl Type<Postgres> for $name {
+            fn type_info() -> PgTypeInfo {
+                <$column as Type<Postgres>>::type_info()
+            }
+        }
+
+        impl Encode<'_, Postgres> for $name {
+            fn encode_by_ref(&self, buffer: &mut PgArgumentBuffer) -> Result<IsNull, BoxDynError> {
+                let $this = self;
+                Encode::<Postgres>::encode_by_ref(&$write, buffer)
+            }
+        }
+
+        impl Decode<'_, Postgres> for $name {
+            fn decode(value: PgValueRef<'_>) -> Result<Self, BoxDynError> {
+                let $stored = <$column as Decode<Postgres>>::decode(value)?;
+                Ok($read)
+            }
+        }
+    )+};
+}
+
+/// As `stored_as`, for types that also go into arrays.
+macro_rules! listed_as {
+    ($column:ty, |$this:ident| $write:expr, |$stored:ident| $read:expr; $($name:ty),+ $(,)?) => {
+        stored_as!($column, |$this| $write, |$stored| $read; $($name),+);
+        $(impl PgHasArrayType for $name {
+            fn array_type_info() -> PgTypeInfo {
+                <$column>::array_type_info()
+            }
+        })+
+    };
+}
+
+listed_as!(Uuid, |id| id.0, |uuid| Self(uuid);
+    AccountId, AgentId, AnomalyId, DeliveryId, EventId, GroupId, IssuerId, KeyId, MembershipId,
+    OrganizationId, ResourceId, SigningKeyId, UserId, VerifierId, WebhookId,
+);
+listed_as!(String, |text| &**text, |text| Self::trusted(text);
+    AbsoluteUri, Address, EmojiId, EventType, HttpUrl, Label, Name, Network, Note, Scope, Slug,
+);
+listed_as!(String, |word| word.as_str(), |text| Self::parse(&text).ok_or("unknown word")?;
+    AgentStatus, Algorithm, AnomalyKind, AnomalyStatus, Availability, DeliveryStatus, Grant,
+    IssuerStatus, KeyStatus, Outcome, Severity, Standing, UserStatus, UsernameType, WebhookStatus,
+);
+listed_as!(i64, |number| number.0, |number| Self(number);
+    Lifetime, LifetimeCeiling, MemberLimit, PerMinute, RoleId,
+);
+listed_as!(OffsetDateTime, |at| OffsetDateTime::from(*at), |at| at.into(); Timestamp);
+listed_as!(Json<Map<String, Value>>, |object| Json(&object.0), |json| Self(json.0); FreeObject);
+stored_as!(Json<Self>, |value| Json(value), |json| json.0; Credential, Settings, WebhookAuth);
+stored_as!(Vec<Scope>, |scopes| &scopes.0, |scopes| Self(scopes); Scopes);
+stored_as!(Scopes, |permissions| &permissions.0, |scopes| Self(scopes); Permissions);
+stored_as!(f64, |score| score.0, |score| Self(score); Score);
+stored_as!([u8; 32], |hash| hash.0, |bytes| Self(bytes); SecretHash);
+stored_as!(String, |id| id.to_string(), |text| Self::parse(&text).ok_or("not an id")?; MemberId);

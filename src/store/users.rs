@@ -1,0 +1,52 @@
+//! Users.
+
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::listing::containing;
+use super::record::{columns, read_optional, record, select};
+use super::{Db, Listing, Result};
+use crate::domain::id::{IssuerId, UserId};
+use crate::domain::state::State;
+use crate::domain::time::Stamps;
+use crate::domain::trust::UserHistory;
+use crate::domain::user::{User, UserSpec, UserStatus, folded};
+
+record!(User, "user" in "users", issuer_id: IssuerId, UserId);
+columns!(User { id, issuer_id; spec: UserSpec, state: State<UserStatus>, stamps: Stamps });
+columns!(UserSpec {
+    username_type, username, profile, scopes, permissions, emoji_id, custom_fields, metadata
+} => folded_username = |spec: &UserSpec| folded(&spec.username));
+columns!(UserHistory { created_at, sign_ins, applications, passkeys, last_sign_in_at });
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+pub struct UserFilter {
+    /// Part of the username.
+    pub q: Option<String>,
+    /// The whole username, in any letter case.
+    #[serde(alias = "email")]
+    pub username: Option<String>,
+    #[param(inline)]
+    pub status: Option<UserStatus>,
+}
+
+pub fn list(issuer: IssuerId, filter: &UserFilter) -> Listing<User> {
+    Listing::of(issuer)
+        .and("status = ?", filter.status)
+        .and("folded_username = ?", filter.username.as_deref().map(folded))
+        .and("folded_username LIKE ?", containing(filter.q.as_deref().map(folded).as_deref()))
+}
+
+pub async fn by_username(db: &mut Db, issuer: IssuerId, username: &str) -> Result<Option<User>> {
+    let query = sqlx::query(select::<User>("AND folded_username = $2"));
+    read_optional(query.bind(issuer).bind(folded(username)).fetch_optional(db).await?)
+}
+
+/// `None` unless the user is active.
+pub async fn history(db: &mut Db, issuer: IssuerId, id: UserId) -> Result<Option<UserHistory>> {
+    let sql = "SELECT created_at, coalesce(usage_count, 0) AS sign_ins,
+                      last_used_at AS last_sign_in_at, 0::bigint AS applications, 0::bigint AS passkeys
+               FROM users LEFT JOIN usage USING (issuer_id, id)
+               WHERE issuer_id = $1 AND id = $2 AND status = 'active'";
+    read_optional(sqlx::query(sql).bind(issuer).bind(id).fetch_optional(db).await?)
+}

@@ -1,0 +1,47 @@
+//! What the integration tests need from the inside. Not part of the library's interface.
+
+use std::net::SocketAddr;
+
+use anyhow::Result;
+use tokio::net::TcpListener;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+pub use crate::clock::Clock;
+use crate::config::{Config, Sources};
+use crate::node::{Node, Purpose};
+pub use crate::postgres::PrivatePostgres;
+use crate::service::install;
+use crate::{http, jobs};
+
+/// The real server on a free port, on a given clock, with its jobs run only when asked.
+pub struct TestNode {
+    node: Node,
+    address: SocketAddr,
+    _stop: DropGuard,
+}
+
+impl TestNode {
+    /// `settings` are named as in the TOML file. Of two with one name, the first counts.
+    pub async fn start(settings: &[(&str, &str)], clock: Clock) -> Result<Self> {
+        let config = Config::from_sources(&Sources::of(settings))?;
+        let listener = TcpListener::bind("127.0.0.1:0").await?;
+        let address = listener.local_addr()?;
+        let node = Node::open(&config, clock, Purpose::Serve(address.port())).await?;
+        install::install(&node.app, config.bootstrap_key.as_ref(), false).await?;
+        let stop = CancellationToken::new();
+        tokio::spawn(http::serve(node.app.clone(), listener, stop.clone()));
+        Ok(Self { node, address, _stop: stop.drop_guard() })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn public_url(&self) -> &str {
+        &self.node.app.public_url
+    }
+
+    pub async fn run_jobs(&self) -> Result<()> {
+        Ok(jobs::run_once(&self.node.app).await?)
+    }
+}
