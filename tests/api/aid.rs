@@ -1,0 +1,182 @@
+use crate::support::agent::{AID_GRANT, AidKey, Proof, verifies};
+use crate::support::*;
+
+/// A server where the recordings were made, at the time of the first.
+pub async fn recording_studio() -> World {
+    let w = World::start_with(1_797_747_150, &[("public_url", "http://127.0.0.1:39535")]).await;
+    w.role(&["unused"]).await;
+    assert_eq!(w.role(&["tickets:read", "tickets:write", "files:read", "files:write"]).await, 2);
+    w.resource("https://files.example.com/api", &[]).await;
+    w
+}
+
+/// Sends a request of the real client at its recorded time, with our key for its admin token.
+pub async fn replay(w: &World, name: &str, rewrite: impl Fn(String) -> String) -> Reply {
+    let all: Value = serde_json::from_str(include_str!("../fixtures/aid-requests.json")).unwrap();
+    let recorded = &all[name];
+    w.clock.advance(Duration::seconds(
+        recorded["unix_time"].as_i64().unwrap() - w.clock.unix_seconds(),
+    ));
+    let mut call =
+        w.root(recorded.text("method").parse().unwrap(), &rewrite(recorded.text("path")));
+    for (name, value) in recorded["headers"].as_object().unwrap() {
+        call = call.header(name, &value.as_str().unwrap().replace("test-admin-token", &w.key));
+    }
+    call.body(recorded.text("body")).await
+}
+
+#[tokio::test]
+async fn the_recorded_clients_register_and_get_tokens() {
+    let common = ["token", "token-scope", "token-trailing-slash", "token-non-ascii"];
+    let newer = ["token-resource", "token-same-second-1", "token-same-second-2"];
+    for (version, tokens) in
+        [("v0.3.0", common.to_vec()), ("v0.4.1", [&common[..], &newer].concat())]
+    {
+        let w = recording_studio().await;
+        let send = async |name: &str| replay(&w, &format!("{version}-{name}"), |path| path).await;
+        let plain = send("register").await.created();
+        plain["attributes"].has(json!({"status": "active", "role_id": 2, "unique_id": plain["id"], "oidc_issuer": w.url()}));
+        assert_eq!(plain["attributes"].get("token_endpoint"), None);
+        assert_eq!(
+            send("register-non-ascii").await.created()["attributes"]["name"],
+            "Zoë’s 助手 🤖"
+        );
+
+        for name in tokens {
+            let reply = send(name).await.ok();
+            reply.has(json!({"token_type": "Bearer", "credential_type": "access_token"}));
+            assert_eq!(
+                reply["expires_in"],
+                if name == "token-non-ascii" { 900 } else { 3600 },
+                "{name}"
+            );
+            assert!(verifies(&w, &reply.text("access_token")).await);
+        }
+        replay(&w, "v0.4.1-token-wrong-tenant", |path| path).await.refused(400, "invalid_proof");
+    }
+}
+
+#[tokio::test]
+async fn a_token_is_rs256_and_filled_from_the_registration() {
+    let w = World::start().await;
+    let agent = w.aid_agent().await;
+    let Proof::Aid(key) = &agent.proof else { unreachable!() };
+    w.patch(&agent.path, json!({"scopes": ["own"]})).await.data();
+    w.resource(API, &[]).await;
+
+    let token = w.ask(&agent, &[("scope", "write read"), ("resource", API)]).await.token();
+    assert_eq!(header(&token)["alg"], "RS256");
+    claims(&token).has(json!({
+        "sub": agent.id, "agent_id": agent.uuid(), "aud": [API], "token_type": "agent",
+        "scope": "write read", "scopes": ["write", "read"], "exp": START + 3600,
+        "agent_address": key.address, "agent_name": "support", "auth_method": "agent_identity",
+    }));
+    w.ask(&agent, &[("scope", "own")]).await.refused(400, "invalid_scope").says("own");
+    w.ask(&agent, &[("resource", "https://unknown.example")]).await.refused(400, "invalid_target");
+}
+
+#[tokio::test]
+async fn each_failure_has_aids_error() {
+    let w = World::start().await;
+    let agent = w.aid_agent().await;
+    let Proof::Aid(key) = &agent.proof else { unreachable!() };
+    let (stranger, url) = (AidKey::generate(), w.url());
+    let cases = [
+        (key.identity(), String::new(), "invalid_request"),
+        ("e30".into(), key.proof(&url, START), "invalid_grant"),
+        (key.identity(), "AAAA".into(), "invalid_proof"),
+        (key.identity(), key.proof(&url, START - 301), "invalid_proof"),
+        (key.identity(), key.proof(&format!("{url}/oauth/token"), START), "invalid_proof"),
+        (key.identity(), stranger.proof(&url, START), "invalid_proof"),
+        (stranger.identity(), key.proof(&url, START), "invalid_proof"),
+        (stranger.identity(), stranger.proof(&url, START), "agent_not_registered"),
+    ];
+    for (identity, proof, code) in cases {
+        let form = [("grant_type", AID_GRANT), ("agent_identity", &identity), ("proof", &proof)];
+        w.public(Method::POST, "/oauth/token").form(&form).await.refused(400, code);
+    }
+    w.patch(&agent.path, json!({"role_id": w.role(&[]).await})).await.data();
+    w.ask(&agent, &[]).await.refused(400, "invalid_grant");
+}
+
+#[tokio::test]
+async fn single_use_proofs_hold_across_nodes() {
+    let w = World::start().await;
+    let (agent, other) = (w.aid_agent().await, w.second_node().await);
+    w.configure(json!({"single_use_proofs": true})).await;
+    assert_eq!(race((0..10).map(|n| [&w, &other][n % 2].ask(&agent, &[])), 200).await, 1);
+    w.clock.advance(Duration::SECOND);
+    other.token(&agent).await;
+
+    w.clock.advance(Duration::minutes(7));
+    w.run_jobs().await;
+    assert_eq!(w.count("spent").await, 0);
+}
+
+#[tokio::test]
+async fn registration_checks_rights_before_the_body_and_answers_422() {
+    let w = World::start().await;
+    let (key, role) = (AidKey::generate(), w.role(&["read"]).await);
+    let register = |w: &World, body| w.admin(Method::POST, "/agent_registrations").json(body);
+    w.public(Method::POST, "/agent_registrations").body("{").await.is(401);
+    w.with_key(&["agent_registrations:read"], None)
+        .await
+        .admin(Method::POST, "/agent_registrations")
+        .body("{")
+        .await
+        .is(403);
+
+    for (fields, words) in [
+        (json!({}), "role_id is required"),
+        (json!({"role_id": "1"}), "role_id"),
+        (json!({"role_id": 99}), "role_id"),
+        (json!({"role_id": role, "public_key": "nonsense"}), "public_key"),
+        (json!({"role_id": role, "fingerprint": "SHA256:x"}), "fingerprint"),
+        (json!({"role_id": role, "key_algorithm": "RSA"}), "key_algorithm"),
+        (json!({"role_id": role, "token_lifetime": 0}), "token_lifetime"),
+    ] {
+        let refusal = register(&w, key.registration(fields)).await.is(422);
+        assert!(refusal.body["errors"][0].text("detail").contains(words), "{refusal:?}");
+    }
+
+    register(&w, key.registration(json!({"role_id": role}))).await.created();
+    let same_key = key.registration(json!({"role_id": role, "address": "other@example.local"}));
+    let same_address = AidKey::generate()
+        .registration(json!({"role_id": role, "address": key.address.to_uppercase()}));
+    for body in [same_key, same_address] {
+        register(&w, body).await.is(422).says("already");
+    }
+    assert_eq!(w.get("/agents").await.list().len(), 1);
+}
+
+#[tokio::test]
+async fn an_administrator_suspends_reactivates_and_deletes_but_lifts_no_block() {
+    let root = World::start().await;
+    let (agent, plain) = (root.aid_agent().await, root.agent().await);
+    let w = root.with_key(&["agent_registrations:write"], Some("acme")).await;
+    let act = |agent: &Agent, action: &str| {
+        w.admin(Method::POST, &format!("/agent_registrations/{}/{action}", agent.uuid()))
+    };
+    assert_eq!(w.admin(Method::GET, "/agent_registrations").await.list().len(), 1);
+    act(&plain, "suspend").await.is(404);
+
+    assert_eq!(act(&agent, "suspend").await.data()["attributes"]["status"], "suspended");
+    w.ask(&agent, &[]).await.refused(403, "agent_suspended");
+    assert_eq!(act(&agent, "reactivate").await.data()["attributes"]["status"], "active");
+    w.token(&agent).await;
+
+    root.patch(&agent.path, json!({"status": "blocked"})).await.data();
+    for action in ["reactivate", "suspend"] {
+        act(&agent, action).await.is(422).says("blocked");
+    }
+
+    let path = format!("/agent_registrations/{}", agent.uuid());
+    assert_eq!(w.admin(Method::DELETE, &path).await.data()["attributes"]["status"], "deleted");
+    w.admin(Method::GET, &path).await.is(404);
+    // Its key and address are free again, for what is a new agent.
+    let Proof::Aid(key) = &agent.proof else { unreachable!() };
+    let again =
+        w.admin(Method::POST, "/agent_registrations").json(key.registration(json!({"role_id": 1})));
+    let again = key.agent(&again.await.created());
+    assert_eq!(claims(&w.token(&again).await)["sub"], again.id);
+}

@@ -1,0 +1,95 @@
+use crate::support::*;
+
+#[tokio::test]
+async fn every_change_has_its_event_with_who_made_it() {
+    let w = World::start().await;
+    let (agent, _) = (w.agent().await, w.agent().await);
+    w.clock.advance(Duration::HOUR);
+    w.patch(&agent.path, json!({"name": "sorter"})).header("x-request-id", "req-1").await.data();
+    w.patch(&agent.path, json!({"name": ""})).await.is(400);
+    w.delete(&agent.path).await.is(204);
+
+    let query = format!("agent_id={}", agent.id);
+    let expected = ["created", "verifier.added", "updated", "verifier.removed", "deleted"];
+    assert_eq!(w.event_types(&query).await, expected.map(|verb| format!("agent.{verb}")));
+    let update = &w.events(&query).await[2];
+    update.has(json!({"trace": "req-1", "auth": {"type": "api_key", "id": w.key_id(), "name": "Bootstrap key"}}));
+    update["data"].has(json!({"name": "sorter", "previous": {"name": "triage"}}));
+    assert_eq!(
+        &w.account(Method::GET, &format!("/events/{}", update.text("id"))).await.data(),
+        update
+    );
+
+    let now = w.millis(Duration::ZERO);
+    assert_eq!(w.events(&format!("client_id={}&after={now}.0", agent.id)).await.len(), 3);
+    assert_eq!(
+        w.events(&format!("before={now}&event_types=agent.created,agent.deleted")).await.len(),
+        2
+    );
+    let counts = "/events/aggregate?event_types=agent.created&group_by=type&interval=day&count_unique=agent_id";
+    let buckets = w.account(Method::GET, counts).await.data()["buckets"].take();
+    assert_eq!(
+        buckets,
+        json!([{"timestamp": (START - 8 * 3600) * 1000, "key": "agent.created", "count": 2, "unique": 2}])
+    );
+}
+
+#[tokio::test]
+async fn a_change_whose_event_cannot_be_written_is_not_made() {
+    let w = World::start().await;
+    w.sql("ALTER TABLE events ADD CHECK (type <> 'agent.created')").await;
+    w.post("/agents", json!({"name": "a"})).await.refused(500, "server_error");
+    assert_eq!(w.count("agents").await, 0);
+}
+
+#[tokio::test]
+async fn verify_names_the_first_altered_or_missing_event() {
+    let w = World::start().await;
+    let other = w.second_node().await;
+    let create = |n: usize| {
+        [&w, &other][n % 2].post("/agents", json!({"name": "Zoë", "metadata": {"n": 1.5e300}}))
+    };
+    assert_eq!(race((0..9).map(create), 201).await, 9);
+    let (is_sound, report) = w.cli(&["audit", "verify"]).await;
+    assert!(is_sound && report.contains("issuer acme: 10 events"), "{report}");
+
+    let acme = "(SELECT id FROM issuers WHERE slug = 'acme')";
+    let at = |seq: u8| format!("WHERE chain_id = {acme} AND seq = {seq}");
+    let rewind = format!(
+        "UPDATE audit_chains SET seq = 9, link = (SELECT mac FROM events {}) WHERE id = {acme}",
+        at(9)
+    );
+    for (tampering, verdict) in [
+        (format!("DELETE FROM events {}", at(10)), "event 10 is missing"),
+        (rewind, "its head does not match event 9"),
+        (format!("UPDATE events SET at = at - interval '1 hour' {}", at(7)), "event 7 (evt_"),
+        (format!("DELETE FROM events {}", at(5)), "event 5 is missing"),
+        (format!("UPDATE events SET data = '{{}}' {}", at(3)), "event 3 (evt_"),
+        (
+            format!(
+                "DELETE FROM events WHERE chain_id = {acme}; DELETE FROM audit_chains WHERE id = {acme}"
+            ),
+            "event 1 is missing",
+        ),
+    ] {
+        w.sql(&tampering).await;
+        let (is_sound, report) = w.cli(&["audit", "verify"]).await;
+        assert!(!is_sound && report.contains(&format!("issuer acme: {verdict}")), "{report}");
+    }
+}
+
+#[tokio::test]
+async fn an_issuer_can_have_an_event_for_every_token() {
+    let w = World::start().await;
+    let agent = w.agent().await;
+    w.token(&agent).await;
+    w.configure(json!({"token_events": true})).await;
+    let token = w.ask(&agent, &[("resource", API)]).await.token();
+    w.run_jobs().await;
+    let [event] = &w.events("event_types=machine.token.issued").await[..] else {
+        panic!("not one event")
+    };
+    event["data"]
+        .has(json!({"jti": claims(&token)["jti"], "audience": API, "scope": "read write"}));
+    assert_eq!(event["auth"]["id"], agent.id);
+}

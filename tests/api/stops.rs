@@ -1,0 +1,173 @@
+//! Stop means stop: every stop against every grant, asked on a node that has the agent cached.
+
+use crate::support::agent::Proof;
+use crate::support::*;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Stop {
+    Suspend,
+    Block,
+    Revoke,
+    Delete,
+    KillSwitch,
+    Expiry,
+    LowTrust,
+    NoGrants,
+    Allowlist,
+    DisableResource,
+    SuspendIssuer,
+}
+
+const INVALID_CLIENT: (u16, &str) = (401, "invalid_client");
+const SUSPENDED: (u16, &str) = (403, "agent_suspended");
+
+/// The refusal for a secret, the refusal in AID, and introspection's reason.
+type Expected = ((u16, &'static str), (u16, &'static str), &'static str);
+
+const TABLE: [(Stop, Expected); 11] = [
+    (Stop::Suspend, (INVALID_CLIENT, SUSPENDED, "agent_suspended")),
+    (Stop::Block, (INVALID_CLIENT, SUSPENDED, "agent_suspended")),
+    (Stop::Revoke, (INVALID_CLIENT, (403, "access_denied"), "agent_not_found")),
+    (Stop::Delete, (INVALID_CLIENT, (400, "agent_not_registered"), "agent_not_found")),
+    (Stop::KillSwitch, (INVALID_CLIENT, SUSPENDED, "agent_suspended")),
+    (Stop::Expiry, ((400, "invalid_grant"), (400, "invalid_grant"), "agent_suspended")),
+    (Stop::LowTrust, (INVALID_CLIENT, SUSPENDED, "agent_suspended")),
+    (Stop::NoGrants, ((400, "unauthorized_client"), (400, "unauthorized_client"), "invalid_token")),
+    (Stop::Allowlist, ((400, "invalid_target"), (400, "invalid_target"), "invalid_token")),
+    (Stop::DisableResource, ((400, "invalid_target"), (400, "invalid_target"), "invalid_token")),
+    (Stop::SuspendIssuer, (INVALID_CLIENT, SUSPENDED, "agent_suspended")),
+];
+
+/// Where a stop is made, the change that makes it, and the one that undoes it if any does.
+fn changes(stop: Stop, w: &World, agent: &Agent, resource: &str) -> (String, Value, Option<Value>) {
+    let status = |status| json!({"status": status, "status_reason": "a test"});
+    let policy = |name: &str, value: Value| json!({"policy": {name: value}});
+    let active = Some(status("active"));
+    let (make, undo) = match stop {
+        Stop::DisableResource => {
+            return (format!("/resources/{resource}"), status("disabled"), active);
+        }
+        Stop::SuspendIssuer => return (String::new(), status("suspended"), active),
+        Stop::Suspend => (status("suspended"), active),
+        Stop::Block => (status("blocked"), active),
+        Stop::Revoke => (status("revoked"), None),
+        Stop::Delete => (Value::Null, None),
+        Stop::KillSwitch => (policy("enabled", false.into()), Some(policy("enabled", true.into()))),
+        Stop::Expiry => {
+            (json!({"expires_at": w.millis(Duration::ZERO)}), Some(json!({"expires_at": null})))
+        }
+        Stop::LowTrust => (policy("min_trust_score", 0.9.into()), Some(json!({"policy": null}))),
+        Stop::NoGrants => (json!({"grant_types": []}), None),
+        Stop::Allowlist => {
+            (policy("allowed_audiences", json!(["urn:a:b"])), Some(json!({"policy": null})))
+        }
+    };
+    (agent.path.clone(), make, undo)
+}
+
+/// Every way for an agent to get a token.
+#[derive(Debug, Clone, Copy)]
+enum Way {
+    Secret,
+    Aid,
+}
+
+impl Way {
+    const ALL: [Self; 2] = [Self::Secret, Self::Aid];
+
+    /// An agent, and two requests of its that are ready to be sent.
+    async fn prepare(self, w: &World) -> (Agent, [Call; 2]) {
+        let agent = match self {
+            Self::Secret => w.agent().await,
+            Self::Aid => w.aid_agent().await,
+        };
+        let calls = [(); 2].map(|()| w.ask(&agent, &[("resource", API)]));
+        (agent, calls)
+    }
+}
+
+#[tokio::test]
+async fn every_stop_holds_against_every_grant_on_another_node() {
+    let w = World::start().await;
+    let (other, resource) = (w.second_node().await, w.resource(API, &[]).await);
+    for (stop, (by_secret, in_aid, reason)) in TABLE {
+        for way in Way::ALL {
+            println!("{stop:?} against {way:?}");
+            let (agent, [before, after]) = way.prepare(&other).await;
+            let token = before.await.token();
+            assert_eq!(other.introspect(&token).await["active"], true);
+
+            let (path, make, undo) = changes(stop, &w, &agent, &resource[..36]);
+            let made = if stop == Stop::Delete { w.delete(&path) } else { w.patch(&path, make) };
+            assert!(made.await.status < 300);
+            let (status, code) =
+                if matches!(agent.proof, Proof::Aid(_)) { in_aid } else { by_secret };
+            after.await.refused(status, code);
+            assert_eq!(other.introspect(&token).await, json!({"active": false, "reason": reason}));
+
+            if let Some(undo) = undo {
+                w.patch(&path, undo).await.data();
+                assert_eq!(other.introspect(&token).await["active"], true);
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_removed_secret_mints_nothing_more_while_its_tokens_run_out() {
+    let w = World::start().await;
+    let (old, other) = (w.agent().await, w.second_node().await);
+    let token = other.token(&old).await;
+    let verifiers = format!("{}/verifiers", old.path);
+    let secret = w.post(&verifiers, json!({"type": "secret"})).await.created().text("secret");
+    let new = Agent::new(old.id.clone(), Proof::Secret(secret));
+    assert_eq!(race([other.ask(&old, &[]), other.ask(&new, &[])], 200).await, 2);
+
+    let first = w.get(&verifiers).await.list()[0].text("id");
+    w.delete(&format!("{verifiers}/{first}")).await.is(204);
+    other.ask(&old, &[]).await.refused(401, "invalid_client");
+    other.token(&new).await;
+    assert_eq!(other.introspect(&token).await["active"], true);
+}
+
+#[tokio::test]
+async fn a_narrowed_role_and_a_deleted_issuer_reach_other_nodes() {
+    let w = World::start().await;
+    let (agent, other) = (w.aid_agent().await, w.second_node().await);
+    other.token(&agent).await;
+    w.patch("/roles/1", json!({"scopes": ["read"]})).await.data();
+    assert_eq!(other.ask(&agent, &[]).await.ok()["scope"], "read");
+
+    w.delete("").await.is(204);
+    other.ask(&agent, &[]).await.is(404);
+    other.public(Method::GET, "/jwks.json").await.is(404);
+}
+
+#[tokio::test]
+async fn without_postgres_only_public_documents_are_served() {
+    let w = World::start().await;
+    let (agent, other) = (w.agent().await, w.second_node().await);
+    let token = w.token(&agent).await;
+    let jwks = w.public(Method::GET, "/jwks.json").await.ok();
+
+    postgres::set_reachable(&w.database_url, false).await;
+    for call in [
+        w.ask(&agent, &[]),
+        w.introspect_as(&agent.credentials(), &token),
+        w.get(""),
+        w.root(Method::GET, "/readyz"),
+    ] {
+        assert_eq!(call.await.refused(503, "temporarily_unavailable").header("retry-after"), "2");
+    }
+    assert_eq!(w.public(Method::GET, "/jwks.json").await.ok(), jwks);
+    w.public(Method::GET, "/.well-known/openid-configuration").await.ok();
+    w.root(Method::GET, "/healthz").await.ok();
+    assert!(w.node.run_jobs().await.is_err());
+
+    // What was counted before is not lost, and what was cached before is not trusted.
+    postgres::set_reachable(&w.database_url, true).await;
+    other.suspend(&agent).await;
+    w.ask(&agent, &[]).await.refused(401, "invalid_client");
+    w.run_jobs().await;
+    assert_eq!(w.get(&agent.path).await.data()["usage_count"], 1);
+}

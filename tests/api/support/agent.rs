@@ -1,0 +1,186 @@
+//! Agents that can ask for tokens.
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use ed25519_dalek::pkcs8::EncodePublicKey;
+use ed25519_dalek::{Signer, SigningKey};
+
+use super::*;
+
+pub const AID_GRANT: &str = "urn:aid:agent-identity";
+
+#[derive(Clone)]
+pub struct Agent {
+    pub id: String,
+    /// Its path in the management API.
+    pub path: String,
+    pub proof: Proof,
+}
+
+#[derive(Clone)]
+pub enum Proof {
+    Secret(String),
+    Aid(AidKey),
+}
+
+impl Agent {
+    pub fn new(id: String, proof: Proof) -> Self {
+        Self { path: format!("/agents/{id}"), id, proof }
+    }
+
+    pub fn secret(&self) -> &str {
+        let Proof::Secret(secret) = &self.proof else { panic!("an AID agent has no secret") };
+        secret
+    }
+
+    pub fn credentials(&self) -> String {
+        format!("{}:{}", self.id, self.secret())
+    }
+
+    pub fn uuid(&self) -> String {
+        uuid::Uuid::try_parse(&self.id[4..]).unwrap().to_string()
+    }
+}
+
+impl World {
+    /// An agent with a secret and the scopes `read` and `write`.
+    pub async fn agent(&self) -> Agent {
+        self.agent_with(json!({})).await
+    }
+
+    pub async fn agent_with(&self, fields: Value) -> Agent {
+        let mut body = json!({"name": "triage", "scopes": ["read", "write"]});
+        body.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        let id = self.create("/agents", body).await;
+        let verifier =
+            self.post(&format!("/agents/{id}/verifiers"), json!({"type": "secret"})).await;
+        Agent::new(id, Proof::Secret(verifier.created().text("secret")))
+    }
+
+    pub async fn role(&self, scopes: &[&str]) -> i64 {
+        let name = format!("role-{}", rand::random::<u32>());
+        self.create("/roles", json!({"name": name, "scopes": scopes})).await.parse().unwrap()
+    }
+
+    /// An AID agent whose role has the scopes `read` and `write`.
+    pub async fn aid_agent(&self) -> Agent {
+        let (key, role) = (AidKey::generate(), self.role(&["read", "write"]).await);
+        let body = key.registration(json!({"role_id": role}));
+        key.agent(&self.admin(Method::POST, "/agent_registrations").json(body).await.created())
+    }
+
+    /// Asks for a token by the agent's own grant.
+    pub fn ask(&self, agent: &Agent, more: &[(&str, &str)]) -> Call {
+        let call = self.public(Method::POST, "/oauth/token");
+        match &agent.proof {
+            Proof::Secret(_) => call
+                .basic(&agent.credentials())
+                .form(&[&[("grant_type", "client_credentials")], more].concat()),
+            Proof::Aid(key) => {
+                let (identity, proof) =
+                    (key.identity(), key.proof(&self.url(), self.clock.unix_seconds()));
+                let own =
+                    [("grant_type", AID_GRANT), ("agent_identity", &identity), ("proof", &proof)];
+                call.form(&[&own, more].concat())
+            }
+        }
+    }
+
+    pub async fn token(&self, agent: &Agent) -> String {
+        self.ask(agent, &[]).await.token()
+    }
+
+    pub async fn suspend(&self, agent: &Agent) {
+        self.patch(&agent.path, json!({"status": "suspended", "status_reason": "a test"}))
+            .await
+            .data();
+    }
+
+    pub async fn set_policy(&self, agent: &Agent, policy: Value) {
+        self.patch(&agent.path, json!({"policy": policy})).await.data();
+    }
+}
+
+#[derive(Clone)]
+pub struct AidKey {
+    key: SigningKey,
+    pub address: String,
+}
+
+impl AidKey {
+    pub fn generate() -> Self {
+        let address = format!("agent-{}@example.local", rand::random::<u32>());
+        Self { key: SigningKey::from_bytes(&rand::random()), address }
+    }
+
+    fn pem(&self) -> String {
+        self.key.verifying_key().to_public_key_pem(Default::default()).unwrap()
+    }
+
+    pub fn registration(&self, fields: Value) -> Value {
+        let mut body =
+            json!({"name": "support", "address": self.address, "public_key": self.pem()});
+        body.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        json!({"agent_registration": body})
+    }
+
+    /// The agent of a registration document.
+    pub fn agent(&self, document: &Value) -> Agent {
+        Agent::new(
+            format!("agt_{}", document.text("id").replace('-', "")),
+            Proof::Aid(self.clone()),
+        )
+    }
+
+    /// Its members are in order, so its compact form is the canonical one.
+    pub fn identity(&self) -> String {
+        let mut document = json!({
+            "address": "admin@somewhere.else", "aid_version": "1.0", "expires_at": "2099-01-01T00:00:00Z",
+            "key_algorithm": "Ed25519", "public_key": self.pem(),
+        });
+        document["signature"] = STANDARD.encode(self.sign(&document.to_string())).into();
+        URL_SAFE_NO_PAD.encode(document.to_string())
+    }
+
+    pub fn proof(&self, url: &str, time: i64) -> String {
+        let signature = self.sign(&format!("aid-token-exchange\n{time}\n{url}"));
+        URL_SAFE_NO_PAD.encode([&signature[..], time.to_string().as_bytes()].concat())
+    }
+
+    pub fn sign(&self, text: &str) -> [u8; 64] {
+        self.key.sign(text.as_bytes()).to_bytes()
+    }
+}
+
+pub fn header(token: &str) -> Value {
+    part(token, 0)
+}
+
+pub fn claims(token: &str) -> Value {
+    part(token, 1)
+}
+
+fn part(token: &str, index: usize) -> Value {
+    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(index).unwrap()).unwrap())
+        .unwrap()
+}
+
+/// Whether the token's signature holds under a key of the issuer's JWKS, as an API would check it.
+pub async fn verifies(world: &World, token: &str) -> bool {
+    let jwks = world.public(Method::GET, "/.well-known/jwks.json").await.ok();
+    let jwks: jsonwebtoken::jwk::JwkSet = serde_json::from_value(jwks).unwrap();
+    let header = jsonwebtoken::decode_header(token).unwrap();
+    let (signed, signature) = token.rsplit_once('.').unwrap();
+    jwks.find(&header.kid.unwrap()).is_some_and(|jwk| {
+        let key = jsonwebtoken::DecodingKey::from_jwk(jwk).unwrap();
+        jsonwebtoken::crypto::verify(signature, signed.as_bytes(), &key, header.alg).unwrap()
+    })
+}
+
+/// The token with other claims or another header, and its old signature.
+pub fn forged(token: &str, change: impl FnOnce(&mut Value, &mut Value)) -> String {
+    let (mut header, mut claims) = (header(token), claims(token));
+    change(&mut header, &mut claims);
+    let [header, claims] = [header, claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string()));
+    format!("{header}.{claims}.{}", token.rsplit('.').next().unwrap())
+}

@@ -1,0 +1,207 @@
+//! A running Deputy with one issuer, and short ways of talking to it.
+
+pub mod agent;
+pub mod call;
+pub mod postgres;
+pub mod process;
+pub mod receiver;
+
+use std::sync::Arc;
+
+use deputy::testing::{Clock, TestNode};
+pub use reqwest::Method;
+pub use serde_json::{Value, json};
+use sqlx::{AssertSqlSafe, Connection, PgConnection};
+pub use time::Duration;
+
+pub use self::agent::{Agent, claims, header};
+pub use self::call::{Call, Reply, Text};
+
+pub const MASTER_KEY: &str = "MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
+pub const ROOT_KEY: &str = "key_00000000000000000000000000000001:a-secret-for-the-tests";
+/// 2027-01-15, 08:00 UTC.
+pub const START: i64 = 1_800_000_000;
+pub const API: &str = "https://api.example.com";
+
+#[derive(Clone)]
+pub struct World {
+    pub node: Arc<TestNode>,
+    pub clock: Clock,
+    pub database_url: String,
+    /// The issuer that short paths are within.
+    pub slug: String,
+    /// The API key that management calls are made with.
+    pub key: String,
+    pub http: reqwest::Client,
+}
+
+impl World {
+    pub async fn start() -> Self {
+        Self::start_with(START, &[]).await
+    }
+
+    pub async fn start_with(time: i64, settings: &[(&str, &str)]) -> Self {
+        let (clock, database_url) = (Clock::stopped_at(time), postgres::new_database().await);
+        let node = start_node(&database_url, &clock, settings).await;
+        let http =
+            reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+        let (slug, key) = ("default".to_owned(), ROOT_KEY.to_owned());
+        Self { node, clock, database_url, slug, key, http: http.build().unwrap() }
+            .issuer("acme")
+            .await
+    }
+
+    /// Makes another issuer, with an algorithm whose keys are quick to make.
+    pub async fn issuer(&self, slug: &str) -> Self {
+        let issuer = json!({"name": slug, "slug": slug, "settings": {"signing_alg": "ES256"}});
+        self.account(Method::POST, "/issuers").json(issuer).await.created();
+        Self { slug: slug.to_owned(), ..self.clone() }
+    }
+
+    /// The same world through another node, with caches of its own.
+    pub async fn second_node(&self) -> Self {
+        let settings = [("public_url", self.node.public_url())];
+        Self { node: start_node(&self.database_url, &self.clock, &settings).await, ..self.clone() }
+    }
+
+    /// The same world through a new API key.
+    pub async fn with_key(&self, scopes: &[&str], confined_to: Option<&str>) -> Self {
+        let key =
+            json!({"name": "test", "restrictions": {"scopes": scopes}, "issuer_id": confined_to});
+        let key = self.account(Method::POST, "/api-keys").json(key).await.created();
+        Self { key: format!("{}:{}", key.text("id"), key.text("secret_plain")), ..self.clone() }
+    }
+
+    pub fn key_id(&self) -> &str {
+        self.key.split_once(':').unwrap().0
+    }
+
+    /// The issuer's URL.
+    pub fn url(&self) -> String {
+        format!("{}/{}", self.node.public_url(), self.slug)
+    }
+
+    pub fn millis(&self, from_now: Duration) -> i64 {
+        self.clock.unix_seconds() * 1000 + from_now.whole_milliseconds() as i64
+    }
+
+    /// Without credentials, from the server's root.
+    pub fn root(&self, method: Method, path: &str) -> Call {
+        Call::new(self.http.request(method, format!("http://{}{path}", self.node.address())))
+    }
+
+    /// Without credentials, under the issuer's URL.
+    pub fn public(&self, method: Method, path: &str) -> Call {
+        self.root(method, &format!("/{}{path}", self.slug))
+    }
+
+    /// With the API key, under the issuer's URL.
+    pub fn admin(&self, method: Method, path: &str) -> Call {
+        self.public(method, path).bearer(&self.key)
+    }
+
+    pub fn account(&self, method: Method, path: &str) -> Call {
+        self.root(method, &format!("/v1/accounts/me{path}")).bearer(&self.key)
+    }
+
+    pub fn manage(&self, method: Method, path: &str) -> Call {
+        self.account(method, &format!("/issuers/{}{path}", self.slug))
+    }
+
+    pub fn get(&self, path: &str) -> Call {
+        self.manage(Method::GET, path)
+    }
+
+    pub fn post(&self, path: &str, body: Value) -> Call {
+        self.manage(Method::POST, path).json(body)
+    }
+
+    pub fn patch(&self, path: &str, body: Value) -> Call {
+        self.manage(Method::PATCH, path).json(body)
+    }
+
+    pub fn delete(&self, path: &str) -> Call {
+        self.manage(Method::DELETE, path)
+    }
+
+    pub async fn configure(&self, settings: Value) {
+        self.patch("", json!({"settings": settings})).await.data();
+    }
+
+    /// Creates something and returns its id.
+    pub async fn create(&self, path: &str, body: Value) -> String {
+        let id = &self.post(path, body).await.created()["id"];
+        id.as_str().map_or_else(|| id.to_string(), String::from)
+    }
+
+    pub async fn user(&self, email: &str) -> String {
+        self.create("/users", json!({"username_type": "email", "username": email})).await
+    }
+
+    /// A resource's credentials, as `id:secret`.
+    pub async fn resource(&self, identifier: &str, scopes: &[&str]) -> String {
+        let body = json!({"identifier": identifier, "name": "An API", "scopes": scopes});
+        let resource = self.post("/resources", body).await.created();
+        format!("{}:{}", resource.text("client_id"), resource.text("client_secret"))
+    }
+
+    pub async fn introspect(&self, token: &str) -> Value {
+        self.introspect_as(&self.key, token).await.ok()
+    }
+
+    pub fn introspect_as(&self, credentials: &str, token: &str) -> Call {
+        self.public(Method::POST, "/oauth/introspect").basic(credentials).form(&[("token", token)])
+    }
+
+    /// The issuer's events, oldest first.
+    pub async fn events(&self, query: &str) -> Vec<Value> {
+        let path = format!("/events?limit=100&issuer_id={}&{query}", self.slug);
+        self.account(Method::GET, &path).await.list().into_iter().rev().collect()
+    }
+
+    pub async fn event_types(&self, query: &str) -> Vec<String> {
+        self.events(query).await.iter().map(|event| event.text("type")).collect()
+    }
+
+    pub async fn run_jobs(&self) {
+        self.node.run_jobs().await.unwrap();
+    }
+
+    pub async fn sql(&self, statements: &str) {
+        let mut db = PgConnection::connect(&self.database_url).await.unwrap();
+        sqlx::raw_sql(AssertSqlSafe(statements)).execute(&mut db).await.unwrap();
+    }
+
+    pub async fn count(&self, from_where: &str) -> i64 {
+        let mut db = PgConnection::connect(&self.database_url).await.unwrap();
+        let query = sqlx::query_scalar(AssertSqlSafe(format!("SELECT count(*) FROM {from_where}")));
+        query.fetch_one(&mut db).await.unwrap()
+    }
+
+    /// Whether the text is anywhere in the database, as it is or as bytes.
+    pub async fn stores(&self, text: &str) -> bool {
+        let table =
+            "query_to_xml(format('SELECT t::text FROM %I t', tablename), false, false, '')::text";
+        let found = format!("{table} ~ '{text}|{}'", hex::encode(text));
+        self.count(&format!("pg_tables WHERE CASE WHEN schemaname = 'public' THEN {found} END"))
+            .await
+            > 0
+    }
+}
+
+async fn start_node(database_url: &str, clock: &Clock, settings: &[(&str, &str)]) -> Arc<TestNode> {
+    let usual = [
+        ("database_url", database_url),
+        ("master_key", MASTER_KEY),
+        ("bootstrap_key", ROOT_KEY),
+        ("allow_outbound", "127.0.0.1/32"),
+    ];
+    Arc::new(TestNode::start(&[settings, &usual].concat(), clock.clone()).await.unwrap())
+}
+
+/// Sends all the calls at once, and counts the replies with this status.
+pub async fn race(calls: impl IntoIterator<Item = Call>, status: u16) -> usize {
+    let replies = futures_util::future::join_all(calls.into_iter().map(Call::into_future)).await;
+    assert!(replies.iter().all(|reply| reply.status < 500), "{replies:#?}");
+    replies.iter().filter(|reply| reply.status == status).count()
+}

@@ -1,0 +1,58 @@
+//! One throw-away Postgres for the whole run, and a database in it for each test.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use deputy::testing::PrivatePostgres;
+use parking_lot::Mutex;
+use sqlx::{AssertSqlSafe, Connection, PgConnection};
+use tempfile::TempDir;
+
+/// Half an hour off UTC, so that any SQL which depends on the server's zone goes wrong.
+const SETTINGS: &[&str] = &["fsync=off", "max_connections=500", "timezone=Asia/Kolkata"];
+
+static SERVER: LazyLock<Mutex<Option<(PrivatePostgres, TempDir)>>> = LazyLock::new(|| {
+    let folder = tempfile::tempdir().unwrap();
+    let server =
+        PrivatePostgres::start(folder.path(), SETTINGS).unwrap_or_else(|error| panic!("{error}"));
+    atexit(stop);
+    Mutex::new(Some((server, folder)))
+});
+
+// Statics are never dropped, and the test harness has no hook for the end of a run.
+unsafe extern "C" {
+    safe fn atexit(callback: extern "C" fn()) -> i32;
+}
+
+extern "C" fn stop() {
+    SERVER.lock().take();
+}
+
+fn url(database: &str) -> String {
+    SERVER.lock().as_ref().unwrap().0.url(database)
+}
+
+async fn execute(statement: String) {
+    let mut db = PgConnection::connect(&url("postgres")).await.unwrap();
+    sqlx::raw_sql(AssertSqlSafe(statement)).execute(&mut db).await.unwrap();
+}
+
+pub async fn new_database() -> String {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    let name = format!("test_{}", NEXT.fetch_add(1, Ordering::Relaxed));
+    execute(format!("CREATE DATABASE {name}")).await;
+    url(&name)
+}
+
+/// Cuts every connection to one database and refuses new ones, or lets them in again.
+pub async fn set_reachable(database_url: &str, reachable: bool) {
+    let name = database_url.split(['/', '?']).nth(3).unwrap();
+    execute(format!("ALTER DATABASE {name} ALLOW_CONNECTIONS {reachable}")).await;
+    let backends = format!("pg_stat_activity WHERE datname = '{name}' AND NOT {reachable}");
+    execute(format!("SELECT pg_terminate_backend(pid) FROM {backends}")).await;
+    // It only signals, so wait until they have gone.
+    let wait = format!(
+        "WHILE EXISTS (SELECT FROM {backends}) LOOP PERFORM pg_stat_clear_snapshot(); END LOOP"
+    );
+    execute(format!("DO $$ BEGIN {wait}; END $$")).await;
+}

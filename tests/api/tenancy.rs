@@ -1,0 +1,209 @@
+//! Tenants are sealed: every route of the OpenAPI document against another tenant's credentials.
+
+use std::collections::HashMap;
+
+use crate::support::receiver::Receiver;
+use crate::support::*;
+
+/// One of everything in the issuer, by the name that routes give its id.
+async fn furnish(w: &World) -> HashMap<&'static str, String> {
+    let receiver = Receiver::start().await;
+    let webhook = json!({
+        "name": "hook", "url": receiver.url, "auth": {"type": "none"}, "events": ["agent.created"],
+        "issuer_id": w.slug,
+    });
+    let webhook = w.account(Method::POST, "/webhooks").json(webhook).await.created().text("id");
+    let (agent, user) = (w.agent().await, w.user("ops@example.com").await);
+    let org = w.create("/organizations", json!({"name": "Platform"})).await;
+    w.post(&format!("/organizations/{org}/members"), json!({"member_id": user})).await.created();
+    let wallet =
+        json!({"type": "wallet", "network": "solana:main", "address": format!("Of{}", w.slug)});
+    let verifier = w.create(&format!("{}/verifiers", agent.path), wallet).await;
+    let stopped = w.agent().await;
+    w.suspend(&stopped).await;
+    w.ask(&stopped, &[]).await.is(401);
+    w.run_jobs().await;
+
+    let first = async |call: Call| call.await.list()[0].text("id");
+    let deliveries = w.account(Method::GET, &format!("/webhooks/{webhook}/deliveries"));
+    HashMap::from([
+        ("account", "me".into()),
+        ("issuer", w.slug.clone()),
+        ("registration", w.aid_agent().await.uuid()),
+        ("role", w.role(&[]).await.to_string()),
+        ("resource", w.resource(API, &[]).await[..36].into()),
+        (
+            "group",
+            w.create(&format!("/organizations/{org}/groups"), json!({"name": "On call"})).await,
+        ),
+        ("key", w.with_key(&[], Some(&w.slug)).await.key_id().into()),
+        ("anomaly", first(w.get("/anomalies")).await),
+        ("event", w.events("").await[0].text("id")),
+        ("delivery", first(deliveries).await),
+        ("network", "solana:main".into()),
+        ("address", format!("Of{}", w.slug)),
+        ("agent", agent.id),
+        ("verifier", verifier),
+        ("member", user.clone()),
+        ("user", user),
+        ("organization", org),
+        ("webhook", webhook),
+    ])
+}
+
+/// Every operation that takes credentials and names something by an id.
+async fn guarded_routes(w: &World) -> Vec<(Method, String)> {
+    let document = w.root(Method::GET, "/openapi.json").await.ok();
+    let mut routes = Vec::new();
+    for (path, operations) in document["paths"].as_object().unwrap() {
+        for (method, operation) in operations.as_object().unwrap() {
+            if operation.get("security").is_none() && path.replace("{account}", "").contains('{') {
+                routes.push((method.to_uppercase().parse().unwrap(), path.clone()));
+            }
+        }
+    }
+    assert!(routes.len() > 70, "{}", routes.len());
+    routes
+}
+
+fn filled(route: &str, ids: &HashMap<&str, String>) -> String {
+    let path = ids
+        .iter()
+        .fold(route.to_owned(), |path, (name, id)| path.replace(&format!("{{{name}}}"), id));
+    assert!(!path.contains('{'), "nothing to put into {path}");
+    path
+}
+
+fn is_oauth(route: &str) -> bool {
+    ["/token", "/introspect", "/revoke"]
+        .iter()
+        .any(|end| route.ends_with(end) && route.matches('{').count() == 1)
+}
+
+#[tokio::test]
+async fn no_route_answers_to_another_tenants_credentials() {
+    let acme = World::start().await;
+    let beta = acme.issuer("beta").await;
+    let ids = furnish(&acme).await;
+    let token = acme.token(&acme.agent().await).await;
+    let beta_agent = beta.agent().await;
+    let other_account = acme.with_key(&["*"], None).await;
+    acme.sql(&format!(
+        "WITH new AS (INSERT INTO accounts VALUES (gen_random_uuid(), 'Other', now()) RETURNING id)
+         UPDATE api_keys SET account_id = (SELECT id FROM new) WHERE id = '{}'",
+        &other_account.key_id()[4..]
+    ))
+    .await;
+    let strangers = [
+        beta.with_key(&["*"], Some("beta")).await.key,
+        other_account.key,
+        beta_agent.credentials(),
+        beta.resource(API, &[]).await,
+        beta.token(&beta_agent).await,
+    ];
+    let events = acme.count("events").await;
+
+    for (method, route) in guarded_routes(&acme).await {
+        let path = filled(&route, &ids);
+        if method == Method::GET {
+            acme.root(Method::GET, &path).bearer(&acme.key).await.is(200);
+        }
+        for stranger in &strangers {
+            let call = acme.root(method.clone(), &path);
+            let call =
+                if stranger.contains(':') { call.basic(stranger) } else { call.bearer(stranger) };
+            let form = [("grant_type", "client_credentials"), ("token", &token)];
+            let reply = if is_oauth(&route) { call.form(&form) } else { call }.await;
+            assert!(matches!(reply.status, 401 | 404), "{method} {reply:?}");
+        }
+        // Keeps the refusals from running into the limit on failed attempts.
+        acme.clock.advance(Duration::SECOND);
+    }
+    assert_eq!(acme.count("events").await, events);
+}
+
+#[tokio::test]
+async fn no_id_of_one_issuer_means_anything_at_another() {
+    let acme = World::start().await;
+    acme.issuer("beta").await;
+    let mut ids = furnish(&acme).await;
+    ids.insert("issuer", "beta".into());
+    for (method, route) in guarded_routes(&acme).await {
+        let names_something =
+            route.split_once("{issuer}").is_some_and(|(_, rest)| rest.contains('{'));
+        if names_something {
+            let reply = acme.root(method.clone(), &filled(&route, &ids)).bearer(&acme.key).await;
+            assert_eq!(reply.status, 404, "{method} {reply:?}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn tokens_keys_and_references_do_not_cross() {
+    let acme = World::start().await;
+    let beta = acme.issuer("beta").await;
+    let (agent, by_key) = (acme.agent().await, acme.aid_agent().await);
+    let token = acme.token(&agent).await;
+    assert_eq!(beta.introspect(&token).await["reason"], "invalid_token");
+    assert!(!agent::verifies(&beta, &token).await);
+    beta.admin(Method::POST, "/oauth/revoke").form(&[("token", &token)]).await.is(200);
+    assert_eq!(acme.introspect(&token).await["active"], true);
+    beta.ask(&by_key, &[]).await.refused(400, "agent_not_registered");
+
+    beta.post("/agents", json!({"name": "a", "role_id": 1})).await.invalid("role_id");
+    beta.post("/agents", json!({"name": "a", "owner_id": acme.user("a@example.com").await}))
+        .await
+        .invalid("owner_id");
+    let org = beta.create("/organizations", json!({"name": "B"})).await;
+    beta.post(&format!("/organizations/{org}/members"), json!({"member_id": agent.id}))
+        .await
+        .invalid("member_id");
+}
+
+#[tokio::test]
+async fn a_confined_key_lists_only_its_own_issuers_things() {
+    let acme = World::start().await;
+    furnish(&acme).await;
+    let beta = acme.issuer("beta").await.with_key(&["*"], Some("beta")).await;
+    let beta_id = beta.get("").await.data().text("id");
+    let list = async |path: &str| beta.account(Method::GET, path).await.list();
+
+    assert_eq!(
+        (
+            list("/issuers").await.len(),
+            list("/api-keys").await.len(),
+            list("/webhooks").await.len()
+        ),
+        (1, 1, 0)
+    );
+    assert!(list("/events").await.iter().all(|event| event["subject"]["issuer_id"] == beta_id));
+    assert_eq!(
+        beta.account(Method::GET, "/events/aggregate").await.data()["buckets"][0]["count"],
+        2
+    );
+    let acme_id = acme.get("").await.data().text("id");
+    beta.account(Method::GET, &format!("/events?issuer_id={acme_id}")).await.is(404);
+    beta.account(Method::GET, &format!("/api-keys/{}", acme.key_id())).await.is(404);
+    beta.account(Method::POST, "/issuers").json(json!({"name": "mine"})).await.is(403);
+    beta.delete("").await.is(403);
+}
+
+#[tokio::test]
+async fn an_agents_token_never_manages_whatever_its_scopes_say() {
+    let w = World::start().await;
+    let agent = w
+        .agent_with(json!({"scopes": ["*", "issuers.agents:write", "agent_registrations:write"]}))
+        .await;
+    let management = format!("{}/v1", w.node.public_url());
+    for token in [w.token(&agent).await, w.ask(&agent, &[("resource", &management)]).await.token()]
+    {
+        let agent = World { key: token, ..w.clone() };
+        for call in [
+            agent.get("/agents"),
+            agent.admin(Method::GET, "/agent_registrations"),
+            agent.admin(Method::GET, "/v1/admin/agents"),
+        ] {
+            call.await.is(401);
+        }
+    }
+}
