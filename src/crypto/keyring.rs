@@ -6,8 +6,10 @@
 use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 use aws_lc_rs::{hkdf, hmac};
 use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use secrecy::{ExposeSecret, SecretSlice};
+use subtle::ConstantTimeEq;
+use uuid::Uuid;
 
 use super::CryptoError;
 
@@ -82,6 +84,22 @@ impl Keyring {
     /// A keyed hash, for recognising again something that may hold a guessable secret.
     pub fn fingerprint(&self, value: &[u8]) -> Vec<u8> {
         self.mac(&[b"fingerprint", value])
+    }
+
+    /// A secret that stands for one record and one number. It needs no storing, and can be made
+    /// again for a client that asks twice.
+    pub fn voucher(&self, purpose: &str, id: Uuid, number: i64) -> String {
+        let body = [id.as_bytes().as_slice(), &number.to_be_bytes()].concat();
+        let tag = self.mac(&[b"voucher", purpose.as_bytes(), &body]);
+        URL_SAFE_NO_PAD.encode([&tag[..24], &body].concat())
+    }
+
+    pub fn read_voucher(&self, purpose: &str, voucher: &str) -> Option<(Uuid, i64)> {
+        let bytes = URL_SAFE_NO_PAD.decode(voucher).ok()?;
+        let (id, number) = bytes.get(24..)?.split_first_chunk()?;
+        let (id, number) = (Uuid::from_bytes(*id), i64::from_be_bytes(number.try_into().ok()?));
+        bool::from(self.voucher(purpose, id, number).as_bytes().ct_eq(voucher.as_bytes()))
+            .then_some((id, number))
     }
 
     fn mac(&self, parts: &[&[u8]]) -> Vec<u8> {

@@ -1,5 +1,6 @@
 //! Thin wrappers around aws-lc-rs and the system's randomness.
 
+pub mod foreign;
 mod keyring;
 pub mod random;
 mod signing;

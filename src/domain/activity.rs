@@ -18,6 +18,8 @@ words! {
     /// How a token request ended.
     Outcome {
         Issued = "issued",
+        /// Issued, on a user's approval, to a device that only claimed to be the agent.
+        Unproven = "unproven",
         /// The caller did not prove to be the agent.
         Failed = "failed",
         /// The agent asked for a grant, scope or audience that it may not have.
@@ -32,9 +34,10 @@ impl From<&Refusal> for Outcome {
     fn from(refusal: &Refusal) -> Self {
         use Refusal::*;
         match refusal {
-            Grant(_) | Scope(_) | Target(_) => Self::Overreached,
+            Grant(_) | Scope(_) | Target(_) | TooDeep(_) | Unbound => Self::Overreached,
             IssuerStopped | Pending | Stopped(_) | Gone(_) | SwitchedOff | Expired
-            | Untrusted(_) | Revoked | NoRole | NoScope => Self::Stopped,
+            | Untrusted(_) | Revoked | NoRole | NoScope | UserStopped | ApplicationStopped
+            | NoDelegation | Ancestor => Self::Stopped,
         }
     }
 }

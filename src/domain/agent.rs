@@ -5,13 +5,14 @@ use utoipa::ToSchema;
 
 use super::Timestamp;
 use super::aid::Address;
+use super::application::RedirectUri;
 use super::emoji::EmojiId;
 use super::id::{AgentId, IssuerId, UserId};
 use super::rate::PerMinute;
 use super::role::RoleId;
 use super::scope::Scopes;
 use super::state::State;
-use super::text::{AbsoluteUri, FreeObject, Label, Name, Note, bounded, short_list};
+use super::text::{AbsoluteUri, FreeObject, HttpUrl, Label, Name, Note, bounded, short_list};
 use super::time::Stamps;
 use super::trust::Score;
 use super::word::words;
@@ -24,6 +25,9 @@ pub struct Agent {
     pub spec: AgentSpec,
     #[serde(flatten)]
     pub state: State<AgentStatus>,
+    pub origin: Provenance,
+    /// The URL of its Client ID Metadata Document, which it uses as its client id.
+    pub client_url: Option<HttpUrl>,
     /// Who registered or approved it.
     pub sponsor: String,
     pub reviewed_at: Option<Timestamp>,
@@ -53,6 +57,15 @@ pub struct AgentSpec {
     pub role_id: Option<RoleId>,
     #[serde(default = "own_secret", deserialize_with = "short_list")]
     pub grant_types: Vec<Grant>,
+    /// `false` lets an exchange record the user's delegation without asking them.
+    #[serde(default = "yes")]
+    pub require_consent: bool,
+    /// Where the authorization code grant may send people back to.
+    #[serde(default, deserialize_with = "short_list")]
+    pub redirect_uris: Vec<RedirectUri>,
+    /// It redeems authorization codes without credentials.
+    #[serde(default)]
+    pub public_client: bool,
     /// Its AID address.
     pub address: Option<Address>,
     /// The lifetime of its AID tokens in seconds; 3600 if unset.
@@ -68,10 +81,24 @@ pub struct AgentSpec {
 }
 
 impl AgentSpec {
+    /// Whether it differs in who answers for the agent or in what the agent may do.
+    pub fn bounds_differ_from(&self, old: &Self) -> bool {
+        (self.owner_id, self.expires_at, &self.policy)
+            != (old.owner_id, old.expires_at, &old.policy)
+            || (&self.scopes, self.role_id, &self.grant_types)
+                != (&old.scopes, old.role_id, &old.grant_types)
+            || (self.require_consent, &self.redirect_uris, self.public_client)
+                != (old.require_consent, &old.redirect_uris, old.public_client)
+    }
+
     pub fn named(name: Name) -> Self {
         let spec = serde_json::from_value(serde_json::json!({ "name": name }));
         spec.expect("every other field has a default")
     }
+}
+
+fn yes() -> bool {
+    true
 }
 
 fn own_secret() -> Vec<Grant> {
@@ -83,7 +110,24 @@ words! {
     Grant {
         ClientCredentials = "client_credentials",
         AgentIdentity = "urn:aid:agent-identity",
+        TokenExchange = "urn:ietf:params:oauth:grant-type:token-exchange",
+        DeviceCode = "urn:ietf:params:oauth:grant-type:device_code",
+        AuthorizationCode = "authorization_code",
+        JwtBearer = "urn:ietf:params:oauth:grant-type:jwt-bearer",
+        /// Needs no listing: it continues the grant that gave the refresh token.
+        RefreshToken = "refresh_token",
     }
+}
+
+impl Grant {
+    pub fn acts_for_user(self) -> bool {
+        !matches!(self, Self::ClientCredentials | Self::AgentIdentity)
+    }
+}
+
+words! {
+    /// What made an agent.
+    Provenance { Managed = "managed", Aid = "aid", SelfRegistered = "self_registered" }
 }
 
 /// No token lives longer than this many seconds.
@@ -111,6 +155,8 @@ pub struct Policy {
     pub min_trust_score: Option<Score>,
     /// Replaces the issuer's `agent_requests_per_minute`.
     pub requests_per_minute: Option<PerMinute>,
+    /// Its tokens must be bound to a key by DPoP.
+    pub require_dpop: bool,
 }
 
 impl Default for Policy {
@@ -122,6 +168,7 @@ impl Default for Policy {
             allowed_audiences: Vec::new(),
             min_trust_score: None,
             requests_per_minute: None,
+            require_dpop: false,
         }
     }
 }
@@ -146,6 +193,8 @@ pub enum Door {
     Management,
     /// An agent protocol's own routes.
     Protocol,
+    /// A person's answer to an approval.
+    Approval,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -168,6 +217,7 @@ impl AgentStatus {
             (_, Deleted) => Ok(()),
             (Rejected | Revoked | Claimed, _) => Err(TransitionError::Final(self)),
             (Pending | Active | Suspended | Blocked, Revoked) => Ok(()),
+            (Pending, Active | Rejected) if door == Door::Approval => Ok(()),
             (Pending, _) => Err(TransitionError::Undecided),
             (Blocked, Active | Suspended) if door != Door::Management => {
                 Err(TransitionError::Blocked)

@@ -4,8 +4,10 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::agent::Grant;
-use super::gate::Permit;
-use super::id::AgentId;
+use super::authorization::Authorization;
+use super::gate::{Behalf, Case, Permit, person};
+use super::id::{AgentId, AuthorizationId, DelegationId, UserId};
+use super::issuer::DelegatedSubject;
 use super::scope::Scopes;
 use super::trust::Score;
 use super::word::words;
@@ -16,35 +18,69 @@ pub const ACCESS_TOKEN_TYPE: &str = "at+jwt";
 #[derive(Debug, Serialize)]
 pub struct Granted(Claims);
 
+/// What a token says that is not the gate's to decide.
+pub struct Particulars<'a> {
+    pub issuer_url: &'a str,
+    pub jti: Uuid,
+    pub auth_method: AuthMethod,
+    /// Of the DPoP key.
+    pub thumbprint: Option<&'a str>,
+}
+
 impl Granted {
-    pub fn to_agent(permit: &Permit<'_>, issuer_url: &str, jti: Uuid) -> Self {
-        let case = permit.case();
-        let agent = case.party.agent;
-        let audience = case.audience.map_or_else(|| agent.id.to_string(), |a| a.identifier.into());
-        let is_aid = case.grant == Grant::AgentIdentity;
-        Self(Claims {
-            iss: issuer_url.to_owned(),
-            sub: agent.id.to_string(),
-            aud: if is_aid { Aud::List([audience]) } else { Aud::One(audience) },
-            client_id: agent.id.to_string(),
-            iat: case.now.seconds(),
-            exp: permit.expires_at().seconds(),
-            auth_time: case.now.seconds(),
-            jti,
-            scope: permit.scopes().joined(),
+    /// `lineage` is that of the token or approval that this one is made from, if any.
+    pub fn to_agent(
+        permit: &Permit<Case<'_>>,
+        particulars: &Particulars<'_>,
+        lineage: Lineage,
+    ) -> Self {
+        let (case, agent) = (permit.case(), permit.case().party.agent);
+        let audience = case.audience.map(|audience| audience.identifier);
+        let mut claims = Claims {
             dat: Attestation { kind: Holder::Agent },
             agent: true,
-            auth_method: AuthMethod::of(case.grant),
             emoji_id: agent.spec.emoji_id.as_deref().map(String::from),
             trust_score: case.party.trust.score(),
             epoch: agent.token_epoch,
-            aid: is_aid.then(|| AidClaims {
+            ..Claims::new(permit, particulars, agent.id.to_string(), audience, case.now.seconds())
+        };
+        if let Some(behalf) = &case.behalf {
+            claims.act_for(case, behalf, permit.scopes(), lineage);
+        }
+        if case.grant == Grant::AgentIdentity {
+            claims.aud = Aud::List([claims.audience().to_owned()]);
+            claims.aid = Some(AidClaims {
                 token_type: Holder::Agent,
                 scopes: permit.scopes().clone(),
                 agent_id: agent.id.0,
                 agent_address: agent.spec.address.as_deref().unwrap_or_default().to_owned(),
                 agent_name: agent.spec.name.to_string(),
-            }),
+            });
+        }
+        Self(claims)
+    }
+
+    pub fn to_person(
+        permit: &Permit<person::Case<'_>>,
+        particulars: &Particulars<'_>,
+        authorization: &Authorization,
+        trust_score: Score,
+    ) -> Self {
+        let case = permit.case();
+        let audience = case.audience.map(|audience| audience.identifier);
+        Self(Claims {
+            sub: case.user.id.to_string(),
+            auth_time: authorization.sign_in.at.seconds(),
+            emoji_id: case.user.spec.emoji_id.as_deref().map(String::from),
+            trust_score,
+            lineage: Lineage { authorization: Some(authorization.id), ..Lineage::default() },
+            ..Claims::new(
+                permit,
+                particulars,
+                case.application.id.to_string(),
+                audience,
+                case.now.seconds(),
+            )
         })
     }
 
@@ -72,32 +108,160 @@ pub struct Claims {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub emoji_id: Option<String>,
     pub trust_score: Score,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cnf: Option<Confirmation>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub act: Option<Box<Act>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delegator: Option<UserId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delegator_emoji: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delegation_scope: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delegation_exp: Option<i64>,
     /// See [`Agent::token_epoch`](super::agent::Agent::token_epoch).
     #[serde(default, skip_serializing_if = "is_default")]
     pub epoch: i64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub lineage: Lineage,
     /// Written for AID's verifier and never read back.
     #[serde(flatten, skip_deserializing)]
     pub aid: Option<AidClaims>,
 }
 
 impl Claims {
+    fn new<C>(
+        permit: &Permit<C>,
+        particulars: &Particulars<'_>,
+        client: String,
+        audience: Option<&str>,
+        now: i64,
+    ) -> Self {
+        Self {
+            iss: particulars.issuer_url.to_owned(),
+            sub: client.clone(),
+            aud: Aud::One(audience.unwrap_or(&client).to_owned()),
+            client_id: client,
+            iat: now,
+            exp: permit.expires_at().seconds(),
+            auth_time: now,
+            jti: particulars.jti,
+            scope: permit.scopes().joined(),
+            dat: Attestation { kind: Holder::Identity },
+            agent: false,
+            auth_method: particulars.auth_method,
+            emoji_id: None,
+            trust_score: Score::default(),
+            cnf: particulars.thumbprint.map(|jkt| Confirmation { jkt: jkt.to_owned() }),
+            act: None,
+            delegator: None,
+            delegator_emoji: None,
+            delegation_scope: None,
+            delegation_exp: None,
+            epoch: 0,
+            lineage: Lineage::default(),
+            aid: None,
+        }
+    }
+
+    fn act_for(
+        &mut self,
+        case: &Case<'_>,
+        behalf: &Behalf<'_>,
+        scopes: &Scopes,
+        mut lineage: Lineage,
+    ) {
+        let agent = case.party.agent;
+        if case.issuer.settings().delegated_subject == DelegatedSubject::User {
+            self.sub = behalf.user.id.to_string();
+        }
+        // RFC 8693 §4.1: the newest actor is outermost.
+        let actors = behalf.ancestors.iter().map(|it| it.party.agent.id).chain([agent.id]);
+        self.act = actors.fold(None, |act, sub| Some(Box::new(Act { sub, act })));
+        self.delegator = Some(behalf.user.id);
+        self.delegator_emoji = behalf.user.spec.emoji_id.as_deref().map(String::from);
+        self.delegation_scope = Some(scopes.iter().map(ToString::to_string).collect());
+        let chain = behalf.ancestors.iter().map(|it| it.delegation).chain(behalf.delegation);
+        self.delegation_exp = chain.map(|delegation| delegation.expires_at.seconds()).min();
+        lineage.vouched = behalf.vouched;
+        lineage.links.extend(behalf.delegation.map(|delegation| Link {
+            agent: agent.id,
+            delegation: delegation.id,
+            method: self.auth_method,
+            epoch: agent.token_epoch,
+        }));
+        self.lineage = lineage;
+    }
+
     pub fn agent_id(&self) -> Option<AgentId> {
         AgentId::parse(&self.client_id)
+    }
+
+    /// The person whose token it is, or for whom its agent acts.
+    pub fn user_id(&self) -> Option<UserId> {
+        self.delegator.or_else(|| UserId::parse(&self.sub))
     }
 
     pub fn scopes(&self) -> Scopes {
         self.scope.as_deref().and_then(|scope| Scopes::parse(scope).ok()).unwrap_or_default()
     }
 
+    fn audience(&self) -> &str {
+        let (Aud::One(audience) | Aud::List([audience])) = &self.aud;
+        audience
+    }
+
     /// The `resource` that the token was asked for, if any.
     pub fn resource(&self) -> Option<&str> {
-        let (Aud::One(audience) | Aud::List([audience])) = &self.aud;
-        Some(audience.as_str()).filter(|audience| *audience != self.client_id)
+        Some(self.audience()).filter(|audience| *audience != self.client_id)
+    }
+
+    pub fn token_type(&self) -> &'static str {
+        if self.cnf.is_some() { "DPoP" } else { "Bearer" }
     }
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
+}
+
+/// Everything that a token descends from. It travels in the token, so that no clean-up can lose
+/// it, and whatever in it is stopped or gone ends the token.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Lineage {
+    /// The approval at its root, unless that is a trusted issuer's token.
+    #[serde(skip_serializing_if = "is_default")]
+    pub authorization: Option<AuthorizationId>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub vouched: bool,
+    /// The `jti` of each token that was exchanged on the way.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tokens: Vec<Uuid>,
+    /// From the first agent down to the token's own.
+    #[serde(skip_serializing_if = "is_default")]
+    pub links: Vec<Link>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Link {
+    pub agent: AgentId,
+    pub delegation: DelegationId,
+    pub method: AuthMethod,
+    pub epoch: i64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Act {
+    pub sub: AgentId,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub act: Option<Box<Act>>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Confirmation {
+    pub jkt: String,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -114,25 +278,44 @@ pub struct Attestation {
 }
 
 words! {
-    Holder { Agent = "agent" }
+    Holder { Agent = "agent", Identity = "identity" }
 }
 
 words! {
-    AuthMethod { ApiKey = "api_key", AgentIdentity = "agent_identity" }
+    AuthMethod {
+        ApiKey = "api_key",
+        PrivateKeyJwt = "private_key_jwt",
+        Federated = "federated",
+        AgentIdentity = "agent_identity",
+        TokenExchange = "token_exchange",
+        DeviceCode = "device_code",
+        AuthorizationCode = "authorization_code",
+        IdJag = "id_jag",
+        Webauthn = "webauthn",
+        Oidc = "oidc",
+    }
 }
 
 impl AuthMethod {
-    fn of(grant: Grant) -> Self {
+    /// How a token of this grant says that it came about; `client` is how its agent proved itself.
+    pub fn of(grant: Grant, client: Self) -> Self {
         match grant {
-            Grant::ClientCredentials => Self::ApiKey,
-            Grant::AgentIdentity => Self::AgentIdentity,
+            Grant::ClientCredentials | Grant::AgentIdentity | Grant::RefreshToken => client,
+            Grant::TokenExchange => Self::TokenExchange,
+            Grant::DeviceCode => Self::DeviceCode,
+            Grant::AuthorizationCode => Self::AuthorizationCode,
+            Grant::JwtBearer => Self::IdJag,
         }
     }
 
     pub fn grant(self) -> Grant {
         match self {
-            Self::ApiKey => Grant::ClientCredentials,
+            Self::ApiKey | Self::PrivateKeyJwt | Self::Federated => Grant::ClientCredentials,
             Self::AgentIdentity => Grant::AgentIdentity,
+            Self::TokenExchange => Grant::TokenExchange,
+            Self::DeviceCode => Grant::DeviceCode,
+            Self::AuthorizationCode | Self::Webauthn | Self::Oidc => Grant::AuthorizationCode,
+            Self::IdJag => Grant::JwtBearer,
         }
     }
 }

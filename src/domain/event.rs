@@ -1,5 +1,7 @@
 //! The audit record.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -7,7 +9,9 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::Timestamp;
+use super::agent::Agent;
 use super::id::{AccountId, AgentId, EventId, IssuerId, UserId};
+use super::user::User;
 use super::word::words;
 
 /// One change, as stored. Its JSON parts stay text, so that they hash the same when read back.
@@ -107,6 +111,18 @@ words! {
 impl Actor {
     pub fn new(kind: ActorKind, id: impl ToString, name: impl ToString) -> Self {
         Self { kind, id: id.to_string(), name: name.to_string() }
+    }
+
+    pub fn user(user: &User) -> Self {
+        Self::new(ActorKind::User, user.id, &user.spec.username)
+    }
+
+    pub fn agent(agent: &Agent) -> Self {
+        Self::new(ActorKind::Agent, agent.id, &agent.spec.name)
+    }
+
+    pub fn anonymous(from: IpAddr) -> Self {
+        Self::new(ActorKind::Anonymous, from, "anonymous")
     }
 
     pub fn system() -> Self {

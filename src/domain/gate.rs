@@ -1,17 +1,26 @@
 //! The one gate: may this agent act now, and with what?
 //!
-//! Every grant and every introspection asks [`admit`]. A token's claims can only be made from the
-//! [`Permit`] that it returns, so no grant can skip a check.
+//! Every grant, every agent-signed request and every introspection asks [`admit`]. A token's
+//! claims can only be made from the [`Permit`] that it returns, so no grant can skip a check.
+
+mod behalf;
+pub mod person;
+mod refusal;
+mod scopes;
+#[cfg(test)]
+mod tests;
 
 use time::Duration;
 
+pub use self::behalf::{Ancestor, Behalf, Bounds};
+pub use self::refusal::Refusal;
 use super::Timestamp;
 use super::agent::{Agent, AgentStatus, Grant};
 use super::issuer::{Issuer, IssuerStatus};
 use super::resource::{Availability, Resource};
 use super::role::Role;
 use super::scope::Scopes;
-use super::trust::{AgentTrust, Score};
+use super::trust::AgentTrust;
 
 const OWN_LIFETIME: i64 = 300;
 const AID_LIFETIME: i64 = 3600;
@@ -31,6 +40,10 @@ pub struct Case<'a> {
     pub grant: Grant,
     pub audience: Option<Audience<'a>>,
     pub want: Want<'a>,
+    /// Whether the token is bound to a key by DPoP.
+    pub is_bound: bool,
+    /// Set when the agent acts for a user.
+    pub behalf: Option<Behalf<'a>>,
     pub now: Timestamp,
 }
 
@@ -48,16 +61,16 @@ pub enum Want<'a> {
     Use { scopes: &'a Scopes, epoch: i64 },
 }
 
-/// The gate's yes.
+/// The gate's yes to a case.
 #[derive(Debug)]
-pub struct Permit<'a> {
-    case: Case<'a>,
+pub struct Permit<C> {
+    case: C,
     scopes: Scopes,
     expires_at: Timestamp,
 }
 
-impl<'a> Permit<'a> {
-    pub fn case(&self) -> &Case<'a> {
+impl<C> Permit<C> {
+    pub fn case(&self) -> &C {
         &self.case
     }
 
@@ -70,57 +83,45 @@ impl<'a> Permit<'a> {
     }
 }
 
-/// The gate's no. Only a caller who has proved to be the agent may be told which.
-#[derive(Debug, Clone, PartialEq, thiserror::Error)]
-pub enum Refusal {
-    #[error("the issuer is suspended")]
-    IssuerStopped,
-    #[error("the agent is waiting for approval")]
-    Pending,
-    #[error("the agent is {0}")]
-    Stopped(AgentStatus),
-    #[error("the agent is {0}")]
-    Gone(AgentStatus),
-    #[error("the agent is switched off by its policy")]
-    SwitchedOff,
-    #[error("the agent is past its expiry date")]
-    Expired,
-    #[error("the agent's trust score is below its policy's minimum of {0}")]
-    Untrusted(Score),
-    #[error("the agent's tokens have been revoked")]
-    Revoked,
-    #[error("the agent's grant_types do not include {0}")]
-    Grant(Grant),
-    #[error("the agent has no role with scopes")]
-    NoRole,
-    #[error("Requested scopes not permitted: {}", .0.to_string().replace(' ', ", "))]
-    Scope(Scopes),
-    #[error("the ceilings of the agent's policy and the resource leave none of its role's scopes")]
-    NoScope,
-    #[error("the resource {0}")]
-    Target(&'static str),
+pub fn admit(case: Case<'_>) -> Result<Permit<Case<'_>>, Refusal> {
+    let scopes = offer(&case)?;
+    let delegation = case.behalf.and_then(|behalf| behalf.delegation);
+    if case.grant.acts_for_user() && delegation.is_none() {
+        return Err(Refusal::NoDelegation);
+    }
+    Ok(Permit { scopes, expires_at: expiry(&case), case })
 }
 
-pub fn admit(case: Case<'_>) -> Result<Permit<'_>, Refusal> {
-    let agent = case.party.agent;
-    in_good_standing(case.issuer, &case.party, case.now)?;
-    if matches!(case.want, Want::Use { epoch, .. } if epoch != agent.token_epoch) {
-        return Err(Refusal::Revoked);
+/// What the agent could have, short of a delegation that it does not have yet. This is what a user
+/// is asked to approve; it signs nothing.
+pub fn offer(case: &Case<'_>) -> Result<Scopes, Refusal> {
+    let epoch = match case.want {
+        Want::Use { epoch, .. } => epoch,
+        Want::Token(_) => case.party.agent.token_epoch,
+    };
+    check_party(case, &case.party, case.grant, epoch)?;
+    if let Some(behalf) = &case.behalf {
+        behalf.check(case)?;
     }
-    if !agent.spec.grant_types.contains(&case.grant) {
-        return Err(Refusal::Grant(case.grant));
-    }
-    check_audience(&case)?;
-    Ok(Permit { scopes: granted_scopes(&case)?, expires_at: expiry(&case), case })
+    scopes::granted(case)
+}
+
+/// The part of the gate that can be asked before a grant does any work.
+pub fn may_use(
+    issuer: &Issuer,
+    party: &Party<'_>,
+    grant: Grant,
+    now: Timestamp,
+) -> Result<(), Refusal> {
+    in_good_standing(issuer, party, now)?;
+    if party.agent.spec.grant_types.contains(&grant) { Ok(()) } else { Err(Refusal::Grant(grant)) }
 }
 
 /// The part of the gate that holds whatever the agent wants.
 pub fn in_good_standing(issuer: &Issuer, party: &Party<'_>, now: Timestamp) -> Result<(), Refusal> {
     use AgentStatus::*;
     let Party { agent, trust, .. } = party;
-    if issuer.state.status != IssuerStatus::Active {
-        return Err(Refusal::IssuerStopped);
-    }
+    check_issuer(issuer)?;
     match agent.state.status {
         Active => {}
         Pending => return Err(Refusal::Pending),
@@ -139,15 +140,40 @@ pub fn in_good_standing(issuer: &Issuer, party: &Party<'_>, now: Timestamp) -> R
     }
 }
 
-fn check_audience(case: &Case<'_>) -> Result<(), Refusal> {
-    let Some(Audience { identifier, registered }) = case.audience else { return Ok(()) };
-    let spec = &case.party.agent.spec;
+fn check_issuer(issuer: &Issuer) -> Result<(), Refusal> {
+    match issuer.state.status {
+        IssuerStatus::Active => Ok(()),
+        IssuerStatus::Suspended | IssuerStatus::Deleted => Err(Refusal::IssuerStopped),
+    }
+}
+
+/// What holds for the acting agent and for each one above it in a chain alike.
+fn check_party(
+    case: &Case<'_>,
+    party: &Party<'_>,
+    grant: Grant,
+    epoch: i64,
+) -> Result<(), Refusal> {
+    let spec = &party.agent.spec;
+    may_use(case.issuer, party, grant, case.now)?;
+    if epoch != party.agent.token_epoch {
+        return Err(Refusal::Revoked);
+    }
+    if spec.policy.require_dpop && !case.is_bound {
+        return Err(Refusal::Unbound);
+    }
+
     let allowlist = &spec.policy.allowed_audiences;
+    let Some(Audience { identifier, registered }) = case.audience else {
+        let must_name_one =
+            !allowlist.is_empty() && matches!(case.grant, Grant::TokenExchange | Grant::JwtBearer);
+        return if must_name_one { Err(Refusal::Target("must be named")) } else { Ok(()) };
+    };
     if !allowlist.is_empty() && !allowlist.iter().any(|allowed| &**allowed == identifier) {
         return Err(Refusal::Target("is not among the agent's allowed audiences"));
     }
     match registered.map(|resource| &resource.spec) {
-        None if case.grant == Grant::AgentIdentity => Err(Refusal::Target("is not registered")),
+        None if grant == Grant::AgentIdentity => Err(Refusal::Target("is not registered")),
         Some(resource) if resource.status == Availability::Disabled => {
             Err(Refusal::Target("is disabled"))
         }
@@ -158,56 +184,18 @@ fn check_audience(case: &Case<'_>) -> Result<(), Refusal> {
     }
 }
 
-fn granted_scopes(case: &Case<'_>) -> Result<Scopes, Refusal> {
-    let Party { agent, role, .. } = case.party;
-    let is_aid = case.grant == Grant::AgentIdentity;
-    let of_role = role.into_iter().flat_map(|role| role.spec.scopes.iter());
-    let held: Vec<_> = agent.spec.scopes.iter().filter(|_| !is_aid).chain(of_role).collect();
-    let resource = case.audience.and_then(|audience| audience.registered);
-    let allowed = |scope: &str| {
-        scope != "openid"
-            && held.iter().any(|held| &***held == scope)
-            && agent.spec.policy.scope_ceiling.admits(scope)
-            && resource.is_none_or(|resource| resource.spec.scopes.admits(scope))
-    };
-
-    let asked = match case.want {
-        Want::Use { scopes, .. } => return Ok(scopes.only(allowed)),
-        Want::Token(_) if is_aid && held.is_empty() => return Err(Refusal::NoRole),
-        // Passji's clients send these three to say what kind of token they want.
-        Want::Token(asked) => {
-            asked.only(|scope| allowed(scope) || !matches!(scope, "openid" | "agent" | "delegate"))
-        }
-    };
-    let excess = asked.only(|scope| !allowed(scope));
-    if !excess.is_empty() {
-        return Err(Refusal::Scope(excess));
-    }
-    if !asked.is_empty() {
-        return Ok(asked);
-    }
-    let all: Scopes =
-        held.iter().filter(|scope| allowed(scope)).map(|&scope| scope.clone()).collect();
-    // AID's verifier refuses a token without scopes.
-    if is_aid && all.is_empty() {
-        return Err(Refusal::NoScope);
-    }
-    Ok(all)
-}
-
 fn expiry(case: &Case<'_>) -> Timestamp {
     let spec = &case.party.agent.spec;
     let usual = match case.grant {
-        Grant::ClientCredentials => OWN_LIFETIME,
         Grant::AgentIdentity => spec.token_lifetime.map_or(AID_LIFETIME, |lifetime| lifetime.0),
+        _ if case.behalf.is_some() => case.issuer.settings().delegated_token_ttl.0,
+        _ => OWN_LIFETIME,
     };
-    let seconds = match spec.policy.max_token_ttl_seconds.0 {
-        0 => usual,
-        ceiling => usual.min(ceiling),
-    };
-    let end = case.now + Duration::seconds(seconds);
-    spec.expires_at.map_or(end, |expiry| end.min(expiry))
+    let ceiling = Some(spec.policy.max_token_ttl_seconds.0).filter(|&seconds| seconds > 0);
+    let ends = [ceiling.map(|seconds| case.now + Duration::seconds(seconds)), spec.expires_at];
+    let of_user = case.behalf.iter().flat_map(Behalf::ends);
+    ends.into_iter()
+        .flatten()
+        .chain(of_user)
+        .fold(case.now + Duration::seconds(usual), Timestamp::min)
 }
-
-#[cfg(test)]
-mod tests;

@@ -3,13 +3,15 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::agent::Lifetime;
 use super::id::{AccountId, IssuerId};
 use super::rate::PerMinute;
 use super::scope::Scopes;
 use super::signing_key::Algorithm;
 use super::state::State;
-use super::text::{FreeObject, Name, Note, checked_text};
+use super::text::{FreeObject, HttpUrl, Name, Note, bounded, checked_text, short_list};
 use super::time::Stamps;
+use super::trusted_issuer::Domain;
 use super::word::words;
 
 #[derive(Debug, Clone, Serialize, ToSchema)]
@@ -55,6 +57,8 @@ pub struct Settings {
     pub signing_alg: Algorithm,
     /// For each agent whose policy sets no rate of its own.
     pub agent_requests_per_minute: PerMinute,
+    /// For each person's sign-ins, and for the token requests of their applications.
+    pub user_requests_per_minute: PerMinute,
     /// For each client address, on routes that take no credentials.
     pub anonymous_requests_per_minute: PerMinute,
     /// Refuse an AID proof that was seen before.
@@ -65,6 +69,21 @@ pub struct Settings {
     pub token_events: bool,
     /// Switch an agent off when its volume is extreme.
     pub auto_contain: bool,
+    /// Who is the `sub` of a delegated token.
+    pub delegated_subject: DelegatedSubject,
+    pub delegated_token_ttl: Lifetime,
+    /// The most agents in one chain.
+    pub max_delegation_depth: Depth,
+    /// A dashboard that hosts its own `/agents/authorize` page.
+    pub frontend_url: Option<HttpUrl>,
+    /// Origins whose pages may call this issuer's management routes.
+    #[serde(deserialize_with = "short_list")]
+    pub allowed_origins: Vec<HttpUrl>,
+    /// Whether MCP clients may register themselves.
+    pub client_registration: ClientRegistration,
+    /// If there are any, only clients from these domains may.
+    #[serde(deserialize_with = "short_list")]
+    pub client_domains: Vec<Domain>,
     // AuthPI's sections: kept and returned, so that its clients can read back what they wrote.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access: Option<FreeObject>,
@@ -81,11 +100,19 @@ impl Default for Settings {
         Self {
             signing_alg: Algorithm::Rs256,
             agent_requests_per_minute: PerMinute(600),
+            user_requests_per_minute: PerMinute(120),
             anonymous_requests_per_minute: PerMinute(600),
             single_use_proofs: false,
             insecure_open_introspection: false,
             token_events: false,
             auto_contain: false,
+            delegated_subject: DelegatedSubject::User,
+            delegated_token_ttl: Lifetime(300),
+            max_delegation_depth: Depth(5),
+            frontend_url: None,
+            allowed_origins: Vec::new(),
+            client_registration: ClientRegistration::Closed,
+            client_domains: Vec::new(),
             access: None,
             branding: None,
             portals: None,
@@ -93,6 +120,16 @@ impl Default for Settings {
         }
     }
 }
+
+words! {
+    DelegatedSubject { User = "user", Agent = "agent" }
+}
+
+words! {
+    ClientRegistration { Closed = "closed", Open = "open" }
+}
+
+bounded!(Depth, 1, 16);
 
 checked_text!(
     /// The last segment of an issuer's URL. Having no `_` or `.`, it can shadow no id or file.

@@ -19,6 +19,9 @@ words! {
         Organizations = "issuers.organizations",
         Roles = "issuers.roles",
         Resources = "issuers.resources",
+        Applications = "issuers.applications",
+        TrustedIssuers = "issuers.trusted-issuers",
+        Delegations = "issuers.delegations",
         SigningKeys = "issuers.keys",
         Tokens = "issuers.tokens",
         Events = "events",
@@ -42,7 +45,7 @@ impl Permissions {
     }
 
     pub fn rights(&self) -> Rights {
-        self.0.iter().filter_map(|scope| Rights::named(scope)).fold(Rights::NONE, Rights::and)
+        Rights::in_scopes(&self.0)
     }
 }
 
@@ -69,8 +72,8 @@ pub struct Rights(u64);
 impl Rights {
     pub const NONE: Self = Self(0);
 
-    /// Writing includes reading, agents include their AID registrations, and whoever can point a
-    /// webhook somewhere can read events.
+    /// Writing includes reading, agents include their registrations and delegations, and whoever
+    /// can point a webhook somewhere can read events.
     pub fn of(area: Area, access: Access) -> Self {
         let bits = match access {
             Access::Read => 0b01,
@@ -78,7 +81,9 @@ impl Rights {
         };
         let own = Self(bits << (2 * area as u32));
         match area {
-            Area::Agents => own.and(Self::of(Area::Registrations, access)),
+            Area::Agents => own
+                .and(Self::of(Area::Registrations, access))
+                .and(Self::of(Area::Delegations, access)),
             Area::Webhooks if access == Access::Write => {
                 own.and(Self::of(Area::Events, Access::Read))
             }
@@ -98,8 +103,13 @@ impl Rights {
         Self(self.0 & !other.0)
     }
 
+    /// What those of the scopes that are permissions amount to.
+    pub fn in_scopes(scopes: &Scopes) -> Self {
+        scopes.iter().filter_map(|scope| Self::named(scope)).fold(Self::NONE, Self::and)
+    }
+
     /// Reads AuthPI's `area:action`, where `**` takes in sub-areas, and Obexal's two names.
-    fn named(scope: &str) -> Option<Self> {
+    pub fn named(scope: &str) -> Option<Self> {
         let (name, action) = match scope {
             "*" | "**" => ("*", "*"),
             "apps:manage" => (Area::Agents.as_str(), "write"),

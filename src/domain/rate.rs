@@ -34,6 +34,11 @@ impl Bucket {
         self.used += 1.0;
         Ok(())
     }
+
+    /// Undoes one [`take`](Self::take).
+    pub fn give_back(&mut self) {
+        self.used = (self.used - 1.0).max(0.0);
+    }
 }
 
 #[cfg(test)]

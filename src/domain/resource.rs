@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 use super::id::{IssuerId, ResourceId};
 use super::role::RoleId;
 use super::scope::Scopes;
-use super::text::{AbsoluteUri, Name, Note, short_list};
+use super::text::{AbsoluteUri, HttpUrl, Name, Note, short_list};
 use super::time::Stamps;
 use super::verifier::SecretHash;
 use super::word::words;
@@ -38,6 +38,8 @@ pub struct ResourceSpec {
     /// Agents with one of these roles get no token for it.
     #[serde(default, deserialize_with = "short_list")]
     pub closed_to_roles: Vec<RoleId>,
+    /// Where AID status events are pushed.
+    pub event_receiver_url: Option<HttpUrl>,
 }
 
 words! {

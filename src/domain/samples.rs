@@ -2,6 +2,8 @@
 
 use std::sync::LazyLock;
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use ed25519_dalek::SigningKey;
 use ed25519_dalek::pkcs8::EncodePublicKey;
 use proptest::test_runner::{Config, RngSeed};
@@ -10,7 +12,7 @@ use uuid::Uuid;
 
 use super::Timestamp;
 use super::activity::History;
-use super::agent::{Agent, AgentStatus};
+use super::agent::{Agent, AgentStatus, Provenance};
 use super::aid::PublicKey;
 use super::issuer::{Issuer, IssuerStatus, Slug};
 use super::resource::Resource;
@@ -52,6 +54,8 @@ pub fn agent(mut spec: Value) -> Agent {
         issuer_id: Uuid::nil().into(),
         spec: from_value(spec).unwrap(),
         state: State::new(AgentStatus::Active, *NOW),
+        origin: Provenance::Managed,
+        client_url: None,
         sponsor: "ops@example.com".into(),
         reviewed_at: None,
         token_epoch: 0,
@@ -81,4 +85,9 @@ pub fn resource(scopes: Scopes) -> Resource {
 
 pub fn trust() -> AgentTrust {
     AgentTrust::new(*NOW, &History::default(), Score(0.0), *NOW)
+}
+
+pub fn unsigned(header: Value, claims: Value) -> String {
+    let [header, claims] = [header, claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string()));
+    format!("{header}.{claims}.")
 }

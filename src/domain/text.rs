@@ -154,6 +154,16 @@ fn http_url(text: String) -> Checked {
     }
 }
 
+/// Adds parameters to a URL that has no fragment, and keeps the query that it has.
+pub fn with_query<'a>(
+    url: &str,
+    parameters: impl IntoIterator<Item = (&'a str, &'a str)>,
+) -> String {
+    let query =
+        url::form_urlencoded::Serializer::new(String::new()).extend_pairs(parameters).finish();
+    format!("{url}{}{query}", if url.contains('?') { '&' } else { '?' })
+}
+
 /// The most entries in any list of a request.
 pub const MAX_LIST: usize = 256;
 

@@ -87,6 +87,14 @@ impl User {
         self.state.status == UserStatus::Active
     }
 
+    pub fn is_administrator(&self) -> bool {
+        !self.spec.permissions.0.is_empty()
+    }
+
+    pub fn email(&self) -> Option<&str> {
+        Some(&*self.spec.username).filter(|_| self.spec.username_type == UsernameType::Email)
+    }
+
     pub fn display_name(&self) -> String {
         let part = |name| self.spec.profile.0.get(name).and_then(Value::as_str);
         let full = [part("first_name"), part("last_name")].into_iter().flatten();

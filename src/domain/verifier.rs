@@ -8,7 +8,8 @@ use utoipa::ToSchema;
 
 use super::aid::PublicKey;
 use super::id::{AgentId, IssuerId, VerifierId};
-use super::text::{Label, Note};
+use super::jose::{Jws, KeySource};
+use super::text::{FreeObject, Label, Name, Note};
 use super::word::words;
 use super::{Invalid, Timestamp};
 
@@ -38,7 +39,7 @@ pub struct VerifierSpec {
 }
 
 words! {
-    VerifierKind { Secret = "secret", PublicKey = "public_key", Wallet = "wallet" }
+    VerifierKind { Secret = "secret", PublicKey = "public_key", Federated = "federated", Wallet = "wallet" }
 }
 
 /// The stored half of a verifier.
@@ -53,6 +54,11 @@ pub enum Credential {
         key: PublicKey,
         fingerprint: String,
     },
+    /// Keys that are good for `private_key_jwt` and nothing else.
+    AssertionKeys {
+        keys: KeySource,
+    },
+    Federated(Workload),
     Wallet(Wallet),
 }
 
@@ -60,7 +66,8 @@ impl Credential {
     pub fn kind(&self) -> VerifierKind {
         match self {
             Self::Secret { .. } => VerifierKind::Secret,
-            Self::AidKey { .. } => VerifierKind::PublicKey,
+            Self::AidKey { .. } | Self::AssertionKeys { .. } => VerifierKind::PublicKey,
+            Self::Federated(_) => VerifierKind::Federated,
             Self::Wallet(_) => VerifierKind::Wallet,
         }
     }
@@ -72,6 +79,12 @@ impl Credential {
             Self::AidKey { key, fingerprint } => {
                 json!({"use": "aid", "public_key": key, "fingerprint": fingerprint})
             }
+            Self::AssertionKeys { keys } => {
+                let mut shown = json!(keys);
+                shown["use"] = "private_key_jwt".into();
+                shown
+            }
+            Self::Federated(workload) => json!(workload),
             Self::Wallet(wallet) => json!(wallet),
         }
     }
@@ -79,7 +92,7 @@ impl Credential {
     /// What finds this credential's agent. It is unique within an issuer.
     pub fn lookup(&self) -> Option<String> {
         match self {
-            Self::Secret { .. } => None,
+            Self::Secret { .. } | Self::AssertionKeys { .. } | Self::Federated(_) => None,
             Self::AidKey { key, .. } => Some(key.lookup()),
             Self::Wallet(wallet) => Some(wallet.lookup()),
         }
@@ -114,6 +127,23 @@ impl PartialEq for SecretHash {
 impl std::fmt::Debug for SecretHash {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("SecretHash(..)")
+    }
+}
+
+/// A workload that a trusted issuer vouches for.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Workload {
+    pub issuer: Name,
+    pub subject: Note,
+    /// Further claims that its tokens must have, with exactly these values.
+    #[serde(default)]
+    pub claims: FreeObject,
+}
+
+impl Workload {
+    pub fn is_named_by(&self, token: &Jws) -> bool {
+        (token.text("iss"), token.text("sub")) == (Some(&self.issuer), Some(&self.subject))
+            && self.claims.0.iter().all(|(name, value)| token.claims.get(name) == Some(value))
     }
 }
 

@@ -11,6 +11,7 @@ use super::extract::{Context, Current, IssuerName, segment};
 use super::{Problem, Result};
 use crate::domain::api_key::split_credentials;
 use crate::service::limits::{self, Anonymous};
+use crate::service::tokens::access::Presented;
 use crate::service::{Admin, App, Error, Manager};
 
 #[derive(Debug, PartialEq)]
@@ -18,6 +19,7 @@ pub enum Authorization {
     /// Decoded: `id:secret`.
     Basic(String),
     Bearer(String),
+    Dpop(String),
 }
 
 impl Authorization {
@@ -33,9 +35,68 @@ impl Authorization {
         if scheme.eq_ignore_ascii_case("bearer") {
             return Some(Self::Bearer(value.trim().to_owned()));
         }
+        if scheme.eq_ignore_ascii_case("dpop") {
+            return Some(Self::Dpop(value.trim().to_owned()));
+        }
         let pair = STANDARD_NO_PAD.decode(value.trim().trim_end_matches('=')).ok()?;
         let pair = String::from_utf8(pair).ok().filter(|pair| pair.contains(':'))?;
         scheme.eq_ignore_ascii_case("basic").then_some(Self::Basic(pair))
+    }
+}
+
+/// The `DPoP` header. More than one is as bad as a malformed one (RFC 9449 §4.3).
+pub fn dpop_header(headers: &HeaderMap) -> Option<String> {
+    let all: Vec<_> = headers
+        .get_all("dpop")
+        .iter()
+        .map(|proof| String::from_utf8_lossy(proof.as_bytes()))
+        .collect();
+    (!all.is_empty()).then(|| all.join(","))
+}
+
+/// An access token in use, with what its DPoP proof must match if it has one.
+pub struct TokenUse {
+    pub token: String,
+    pub proof: Option<String>,
+    pub method: String,
+    pub url: String,
+}
+
+impl TokenUse {
+    fn of(app: &App, parts: &Parts) -> Option<Self> {
+        let (token, proof) = match Authorization::of(&parts.headers).ok()?? {
+            Authorization::Bearer(token) => (token, None),
+            Authorization::Dpop(token) => {
+                (token, Some(dpop_header(&parts.headers).unwrap_or_default()))
+            }
+            Authorization::Basic(_) => return None,
+        };
+        Some(Self {
+            token,
+            proof,
+            method: parts.method.to_string(),
+            url: format!("{}{}", app.public_url, parts.uri.path()),
+        })
+    }
+
+    pub fn presented(&self) -> Presented<'_> {
+        Presented {
+            token: &self.token,
+            proof: self.proof.as_deref().map(|proof| (proof, &*self.method, &*self.url)),
+        }
+    }
+}
+
+impl FromRequestParts<App> for TokenUse {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
+        let missing = || {
+            Problem::from(Error::Unauthenticated(
+                "send an access token in the Authorization header".into(),
+            ))
+        };
+        Self::of(app, parts).ok_or_else(|| missing().code("unauthorized"))
     }
 }
 
@@ -48,7 +109,7 @@ impl FromRequestParts<App> for Admin {
             return Ok(admin);
         }
         let context = Context::from_request_parts(parts, app).await?;
-        let mut admin = match authenticate(app, &parts.headers, &context).await {
+        let mut admin = match authenticate(app, parts, &context).await {
             Err(refusal @ Error::Unauthenticated(_)) => {
                 limits::charge_address(app, None, context.from, Anonymous::FailedAuthentication)?;
                 return Err(refusal.into());
@@ -70,15 +131,21 @@ impl FromRequestParts<App> for Admin {
 
 async fn authenticate(
     app: &App,
-    headers: &HeaderMap,
+    parts: &Parts,
     context: &Context,
 ) -> std::result::Result<Admin, Error> {
-    let wanted =
-        || Error::Unauthenticated("send an API key as `Authorization: Bearer key_…:secret`".into());
-    let (Authorization::Basic(text) | Authorization::Bearer(text)) =
-        Authorization::of(headers)?.ok_or_else(wanted)?;
-    let (id, secret) = split_credentials(&text).ok_or_else(wanted)?;
-    Admin::by_key(app, id, secret, context.from).await
+    if let Some(Authorization::Basic(text) | Authorization::Bearer(text)) =
+        Authorization::of(&parts.headers)?
+        && let Some((id, secret)) = split_credentials(&text)
+    {
+        return Admin::by_key(app, id, secret, context.from).await;
+    }
+    match TokenUse::of(app, parts).filter(|sent| sent.token.contains('.')) {
+        Some(sent) => Box::pin(Admin::by_token(app, &sent.presented(), context.from)).await,
+        None => Err(Error::Unauthenticated(
+            "send an API key as `Authorization: Bearer key_…:secret`".into(),
+        )),
+    }
 }
 
 impl FromRequestParts<App> for Manager {

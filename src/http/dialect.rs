@@ -11,6 +11,8 @@ use super::problem::Details;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Dialect {
     OAuth,
+    /// As OAuth, but a preflight must not pass for a yes.
+    ForwardAuth,
     Aid,
     Governance,
     /// Also whatever is outside every issuer.
@@ -24,6 +26,7 @@ impl Dialect {
             (Some("v1"), _) | (_, None) => Self::Management,
             (_, Some("v1")) => Self::Governance,
             (_, Some("agent_registrations")) => Self::Aid,
+            (_, Some("forward-auth")) => Self::ForwardAuth,
             _ => Self::OAuth,
         }
     }
@@ -31,7 +34,9 @@ impl Dialect {
     pub fn render(self, problem: &Details, request_id: &str) -> Response {
         let status = match (self, problem.status) {
             // AID's conformance suite wants 422 for bad input and for duplicates.
-            (Self::Aid, StatusCode::BAD_REQUEST | StatusCode::CONFLICT) => {
+            (Self::Aid, StatusCode::BAD_REQUEST | StatusCode::CONFLICT)
+                if problem.code.is_none() =>
+            {
                 StatusCode::UNPROCESSABLE_ENTITY
             }
             (_, status) => status,
@@ -41,12 +46,7 @@ impl Dialect {
         for (name, value) in &problem.extra {
             body[name] = value.clone();
         }
-        let challenge = (status == StatusCode::UNAUTHORIZED).then(|| match code {
-            "invalid_client" => {
-                [(WWW_AUTHENTICATE, r#"Basic realm="deputy", error="invalid_client""#)]
-            }
-            _ => [(WWW_AUTHENTICATE, r#"Bearer realm="deputy""#)],
-        });
+        let challenge = challenge(status, code).map(|challenge| [(WWW_AUTHENTICATE, challenge)]);
         let retry_after = problem.retry_after.map(|seconds| [(RETRY_AFTER, seconds)]);
         (status, challenge, retry_after, Json(body)).into_response()
     }
@@ -54,7 +54,9 @@ impl Dialect {
     fn body(self, problem: &Details, status: StatusCode, code: &str, request_id: &str) -> Value {
         let message = &problem.message;
         match self {
-            Self::OAuth => json!({"error": code, "error_description": oauth_text(message)}),
+            Self::OAuth | Self::ForwardAuth => {
+                json!({"error": code, "error_description": oauth_text(message)})
+            }
             Self::Aid => json!({
                 "error": code,
                 "error_description": message,
@@ -94,10 +96,22 @@ impl Dialect {
             (_, 413) => "payload_too_large",
             (_, 415) => "invalid_content_type",
             (_, 429) => "rate_limited",
-            (_, 503) => "temporarily_unavailable",
+            (_, 502 | 503) => "temporarily_unavailable",
             _ => "server_error",
         }
     }
+}
+
+/// RFC 6749 §5.2, RFC 6750 §3 and RFC 9449 §7.1.
+fn challenge(status: StatusCode, code: &str) -> Option<String> {
+    let scheme = match (status.as_u16(), code) {
+        (401, "invalid_client") => "Basic",
+        (401, "invalid_dpop_proof") => "DPoP",
+        (401, "invalid_token") | (403, "insufficient_scope") => "Bearer",
+        (401, _) => return Some(r#"Bearer realm="deputy""#.into()),
+        _ => return None,
+    };
+    Some(format!(r#"{scheme} realm="deputy", error="{code}""#))
 }
 
 /// RFC 6749 §5.2 allows only printable ASCII, less `"` and `\`, in an `error_description`.

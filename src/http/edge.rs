@@ -7,16 +7,13 @@ use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::extract::Request;
-use axum::http::header::{
-    ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
-    ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, ALLOW, CACHE_CONTROL, ORIGIN,
-    X_CONTENT_TYPE_OPTIONS,
-};
+use axum::http::header::{ALLOW, CACHE_CONTROL, ORIGIN, X_CONTENT_TYPE_OPTIONS};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use tower::ServiceExt;
 
 use super::client_address::client_address;
+use super::cors;
 use super::dialect::Dialect;
 use super::extract::Context;
 use super::problem::{Details, Problem};
@@ -49,12 +46,16 @@ impl Edge {
         self.tidy_uri(request.uri_mut());
         let (method, uri) = (request.method().clone(), request.uri().clone());
         let dialect = Dialect::of(uri.path());
-        // These routes take no cookie, so any page may call them.
-        let is_open = dialect == Dialect::OAuth && request.headers().contains_key(ORIGIN);
+        let origin = match request.headers().get(ORIGIN).cloned() {
+            Some(origin) => {
+                Box::pin(cors::allowed_origin(&self.app, dialect, uri.path(), origin)).await
+            }
+            None => None,
+        };
         request.extensions_mut().insert(context.clone());
 
-        let mut response = if is_open && method == Method::OPTIONS {
-            preflight()
+        let mut response = if origin.is_some() && method == Method::OPTIONS {
+            cors::preflight()
         } else {
             match tokio::time::timeout(DEADLINE, self.router.clone().oneshot(request)).await {
                 Ok(Ok(response)) => response,
@@ -68,7 +69,10 @@ impl Edge {
             response = dialect.render(problem, &context.request_id);
             response.headers_mut().extend(allow.map(|methods| (ALLOW, methods)));
         }
-        add_headers(response.headers_mut(), &context, is_open);
+        add_headers(response.headers_mut(), &context);
+        if let Some(origin) = origin {
+            cors::allow(response.headers_mut(), origin);
+        }
         log(&method, uri.path(), response.status(), &context, problem.as_deref(), started);
         response
     }
@@ -114,24 +118,11 @@ fn request_id(headers: &HeaderMap) -> Arc<str> {
     }
 }
 
-fn preflight() -> Response {
-    let headers = [
-        (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST"),
-        (ACCESS_CONTROL_ALLOW_HEADERS, "authorization, *"),
-        (ACCESS_CONTROL_MAX_AGE, "7200"),
-    ];
-    (StatusCode::NO_CONTENT, headers).into_response()
-}
-
-fn add_headers(headers: &mut HeaderMap, context: &Context, is_open: bool) {
+fn add_headers(headers: &mut HeaderMap, context: &Context) {
     let fixed = HeaderValue::from_static;
     headers.entry(CACHE_CONTROL).or_insert(fixed("no-store"));
     headers.insert(X_CONTENT_TYPE_OPTIONS, fixed("nosniff"));
     headers.extend(HeaderValue::from_str(&context.request_id).ok().map(|id| (REQUEST_ID, id)));
-    if is_open {
-        headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, fixed("*"));
-        headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, fixed("*"));
-    }
 }
 
 /// Queries and messages stay out of the log: a caller may have put a secret into either.

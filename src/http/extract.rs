@@ -21,6 +21,8 @@ use crate::domain::role::RoleId;
 use crate::domain::text::bounded;
 use crate::domain::{Fields, Invalid};
 use crate::service::directory::{self, Tenant};
+use crate::service::sign_in::Visit;
+use crate::service::tokens::Call;
 use crate::service::{App, Error};
 use crate::store::PageRequest;
 
@@ -32,6 +34,12 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Context {
     pub request_id: Arc<str>,
     pub from: IpAddr,
+}
+
+impl Context {
+    pub fn call<'a>(&'a self, app: &'a App, issuer: IssuerId) -> Call<'a> {
+        Call { app, issuer, from: self.from, request_id: &self.request_id }
+    }
 }
 
 impl FromRequestParts<App> for Context {
@@ -160,14 +168,19 @@ macro_rules! path_ids {
 path_ids! {
     AgentId = "agent",
     AnomalyId = "anomaly",
+    ApplicationId = "application",
+    DelegationId = "delegation",
     DeliveryId = "delivery",
     EventId = "event",
     GroupId = "group",
     KeyId = "key",
+    LinkId = "link",
     MemberId = "member",
     OrganizationId = "organization",
+    PasskeyId = "passkey",
     ResourceId = "resource",
     RoleId = "role",
+    TrustedIssuerId = "trusted_issuer",
     UserId = "user",
     VerifierId = "verifier",
     WebhookId = "webhook",
@@ -193,5 +206,15 @@ impl FromRequestParts<App> for Current {
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
         let IssuerName(name) = IssuerName::from_request_parts(parts, app).await?;
         Ok(Self(directory::tenant(app, &name).await?))
+    }
+}
+
+impl FromRequestParts<App> for Visit {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
+        let Current(tenant) = Current::from_request_parts(parts, app).await?;
+        let Context { request_id, from } = Context::from_request_parts(parts, app).await?;
+        Ok(Self { app: app.clone(), tenant, from, request_id })
     }
 }

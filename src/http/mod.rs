@@ -3,6 +3,7 @@
 mod aid;
 mod auth;
 mod client_address;
+mod cors;
 mod dialect;
 mod edge;
 mod extract;

@@ -11,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use serde_json::{Map, Value};
 
 use crate::domain::Invalid;
+use crate::domain::approval::Poll;
 use crate::service::Error;
 use crate::store::StoreError;
 
@@ -70,6 +71,17 @@ impl Problem {
         Self::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
     }
 
+    /// RFC 8628 §3.5, whose codes AID shares but not its status.
+    pub fn of_poll(poll: Poll, status: StatusCode) -> Self {
+        let (code, message) = match poll {
+            Poll::Pending | Poll::Approved => ("authorization_pending", "nobody has decided yet"),
+            Poll::SlowDown => ("slow_down", "polled too soon; add 5 seconds to the interval"),
+            Poll::Expired => ("expired_token", "the request has expired; make a new one"),
+            Poll::Denied => ("access_denied", "the request was denied"),
+        };
+        Self::new(status, message).code(code)
+    }
+
     pub fn from_panic(panic: Box<dyn Any + Send>) -> Response {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let text = text.or_else(|| panic.downcast_ref::<&str>().copied()).unwrap_or("panic");
@@ -101,7 +113,9 @@ impl From<Error> for Problem {
             Error::Stale { etag } => {
                 plain(StatusCode::PRECONDITION_FAILED).with("current_etag", &**etag)
             }
-            Error::RateLimited(wait) => {
+            Error::SignInAgain => plain(StatusCode::FORBIDDEN).code("sign_in_again"),
+            Error::Upstream(cause) => plain(StatusCode::BAD_GATEWAY).caused_by(cause.clone()),
+            Error::RateLimited(wait) | Error::Crowded(_, wait) => {
                 plain(StatusCode::TOO_MANY_REQUESTS).retry_after(wait.whole_seconds())
             }
             Error::Unavailable(cause) => Self::new(

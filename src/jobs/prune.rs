@@ -1,7 +1,12 @@
 //! Deleting what has expired, and what belonged to deleted issuers.
 
-use crate::service::{App, Result};
-use crate::store::prune::{self, BATCH, EXPIRING, OF_ISSUER};
+use serde_json::json;
+use time::Duration;
+use uuid::Uuid;
+
+use crate::domain::event::Subject;
+use crate::service::{App, Change, Origin, Result};
+use crate::store::prune::{self, AGENT_BATCH, BATCH, EXPIRING, OF_ISSUER, UNWANTED};
 
 /// Bounds one run, while staying well ahead of what any node can write between two.
 const BATCHES_PER_RUN: usize = 200;
@@ -10,6 +15,13 @@ pub async fn once(app: &App) -> Result<()> {
     for &table in EXPIRING {
         for _ in 0..BATCHES_PER_RUN {
             if prune::expired(&mut *app.db().await?, table, app.now()).await? < BATCH {
+                break;
+            }
+        }
+    }
+    for &kind in UNWANTED {
+        for _ in 0..BATCHES_PER_RUN {
+            if remove_agents(app, kind).await? < AGENT_BATCH {
                 break;
             }
         }
@@ -38,4 +50,15 @@ async fn purge_some(app: &App) -> Result<bool> {
     }
     tx.commit().await?;
     Ok(true)
+}
+
+async fn remove_agents(app: &App, kind: (&'static str, Duration)) -> Result<usize> {
+    let mut change = Change::begin(app, Origin::system(Uuid::nil().into())).await?;
+    let removed = prune::agents(change.db(), kind, app.now()).await?;
+    for &(account, issuer, agent) in &removed {
+        change.origin.account = account;
+        change.record("agent.pruned", Subject::within(issuer).agent(agent), json!({}));
+    }
+    change.commit().await?;
+    Ok(removed.len())
 }

@@ -10,7 +10,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use reqwest::{Client, Method, RequestBuilder};
+use reqwest::header::{ACCEPT, CONTENT_TYPE};
+use reqwest::{Client, Method, RequestBuilder, StatusCode};
+use serde_json::Value;
 use url::{Host, Url};
 
 pub const TIMEOUT: Duration = Duration::from_secs(10);
@@ -91,6 +93,35 @@ impl Outbound {
         };
         if passes { Ok(rule) } else { Err(OutboundError::Forbidden) }
     }
+}
+
+pub fn with_form(request: RequestBuilder, form: &[(&str, &str)]) -> RequestBuilder {
+    let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(form).finish();
+    request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(body)
+}
+
+/// Sends a request whose answer must be a success, in JSON, of at most `max_bytes`.
+pub async fn json(request: RequestBuilder, max_bytes: usize) -> Result<Value, OutboundError> {
+    let (status, body) = fetch(request.header(ACCEPT, "application/json"), max_bytes).await?;
+    if !status.is_success() {
+        return Err(OutboundError::Failed(format!("it answered {}", status.as_u16())));
+    }
+    serde_json::from_slice(&body)
+        .map_err(|_| OutboundError::Failed("its answer is not JSON".into()))
+}
+
+pub async fn fetch(
+    request: RequestBuilder,
+    max_bytes: usize,
+) -> Result<(StatusCode, Vec<u8>), OutboundError> {
+    let (mut response, mut body) = (request.send().await?, Vec::new());
+    while let Some(chunk) = response.chunk().await? {
+        if body.len() + chunk.len() > max_bytes {
+            return Err(OutboundError::Failed(format!("its answer is over {max_bytes} bytes")));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok((response.status(), body))
 }
 
 impl Rule {

@@ -8,11 +8,17 @@ use sqlx::pool::PoolConnection;
 
 use super::audited::Audited;
 use super::directory::{self, Tenant};
-use super::{App, Change, Error, Found, Origin, Result};
+use super::tokens::Call;
+use super::tokens::access::{self, Presented};
+use super::tokens::judgement::Live;
+use super::{App, Change, Error, Found, Origin, Result, sign_in};
+use crate::domain::Timestamp;
 use crate::domain::api_key::KeyStatus;
 use crate::domain::event::{Actor, ActorKind};
 use crate::domain::id::{AccountId, IssuerId, KeyId};
+use crate::domain::jose::Jws;
 use crate::domain::permission::{Access, Area, Permissions, Rights};
+use crate::domain::text::HttpUrl;
 use crate::domain::verifier::SecretHash;
 use crate::store::{self, Listing, Page, PageRequest, record};
 
@@ -22,6 +28,8 @@ pub struct Admin {
     pub app: App,
     pub origin: Origin,
     permissions: Permissions,
+    /// Set for a browser session, at whose keyboard an agent may be sitting.
+    signed_in_at: Option<Timestamp>,
 }
 
 impl Admin {
@@ -38,12 +46,70 @@ impl Admin {
         }
         let actor = Actor::new(ActorKind::ApiKey, key.id, &key.spec.name);
         let origin = Origin { confined_to: key.issuer_id, ..Origin::new(actor, key.account_id) };
-        Ok(Self { app: app.clone(), origin, permissions: key.spec.restrictions.scopes })
+        Ok(Self {
+            app: app.clone(),
+            origin,
+            permissions: key.spec.restrictions.scopes,
+            signed_in_at: None,
+        })
+    }
+
+    /// A person's own token that was asked for with the management audience. It has the rights
+    /// that are both in its scopes and still the person's.
+    pub async fn by_token(app: &App, presented: &Presented<'_>, from: IpAddr) -> Result<Self> {
+        let refusal = || {
+            Error::Unauthenticated(
+                "the token is not a live token of an administrator for management".into(),
+            )
+        };
+        let claimed = Jws::parse(presented.token).and_then(|token| {
+            Some(token.text("iss")?.strip_prefix(&app.public_url)?.strip_prefix('/')?.to_owned())
+        });
+        let check = async {
+            let issuer = directory::issuer_id(app, &claimed.ok_or_else(refusal)?).await?;
+            access::check(&Call { app, issuer, from, request_id: "" }, presented, None).await
+        };
+        match check.await {
+            Ok(Ok(Live { claims, scopes, tenant, user: Some(user), agent: None, .. }))
+                if tenant.is_management(claims.resource()) =>
+            {
+                let origin = Origin {
+                    confined_to: Some(tenant.id()),
+                    ..Origin::new(Actor::user(&user), tenant.issuer.account_id)
+                };
+                Ok(Self::of_user(
+                    app,
+                    origin,
+                    Permissions(scopes.only(|scope| Rights::named(scope).is_some())),
+                    None,
+                ))
+            }
+            Ok(_) | Err(Error::NotFound(_)) => Err(refusal()),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(super) fn of_user(
+        app: &App,
+        origin: Origin,
+        permissions: Permissions,
+        signed_in_at: Option<Timestamp>,
+    ) -> Self {
+        Self { app: app.clone(), origin, permissions, signed_in_at }
+    }
+
+    pub(super) fn at(self, tenant: Arc<Tenant>) -> Manager {
+        Manager { admin: self, tenant }
     }
 
     /// Whoever runs Deputy: they hold the master key and the database.
     pub fn operator(app: &App, account: AccountId) -> Self {
-        Self { app: app.clone(), origin: Origin::system(account), permissions: Permissions::all() }
+        Self {
+            app: app.clone(),
+            origin: Origin::system(account),
+            permissions: Permissions::all(),
+            signed_in_at: None,
+        }
     }
 
     pub fn account(&self) -> AccountId {
@@ -63,7 +129,16 @@ impl Admin {
 
     /// Nobody hands out a permission that they lack, or takes charge of someone who has one.
     pub fn require_all(&self, permissions: &Permissions) -> Result<()> {
-        match permissions.rights().without(self.permissions.rights()) {
+        self.require_rights(permissions.rights())
+    }
+
+    /// For changes that hand out a credential or a right, or that loosen an agent's bounds.
+    pub fn require_recent_sign_in(&self) -> Result<()> {
+        self.signed_in_at.map_or(Ok(()), |at| sign_in::require_recent(at, self.app.now()))
+    }
+
+    pub fn require_rights(&self, rights: Rights) -> Result<()> {
+        match rights.without(self.permissions.rights()) {
             Rights::NONE => Ok(()),
             lacking => {
                 Err(Error::Forbidden(format!("this involves permissions you lack: {lacking}")))
@@ -102,7 +177,7 @@ impl Admin {
     pub fn within(&self, tenant: Arc<Tenant>) -> Option<Manager> {
         let is_theirs =
             tenant.issuer.account_id == self.account() && self.origin.sees(Some(tenant.id()));
-        is_theirs.then(|| Manager { admin: self.clone(), tenant })
+        is_theirs.then(|| self.clone().at(tenant))
     }
 
     /// The issuer that a new key or webhook is confined to: the one named, else the caller's own.
@@ -129,6 +204,13 @@ pub struct Manager {
 impl Manager {
     pub fn issuer(&self) -> IssuerId {
         self.tenant.id()
+    }
+
+    /// Refuses a URL that the outbound guard is sure to refuse later.
+    pub fn check_callable(&self, field: &str, url: Option<&HttpUrl>) -> Result<()> {
+        let checked =
+            url.map_or(Ok(()), |url| self.app.outbound.check(Some(&self.tenant.issuer.slug), url));
+        checked.map_err(|why| Error::invalid(field, format!("cannot be called: {why}")))
     }
 
     pub async fn get<T: Audited<Tenant = IssuerId>>(&self, id: T::Id) -> Result<T> {

@@ -2,7 +2,7 @@
 
 use super::{Change, Edit, Error, Manager, Result, anomalies, emoji, members, verifiers};
 use crate::crypto::random;
-use crate::domain::agent::{Agent, AgentSpec, AgentStatus, Door, Grant};
+use crate::domain::agent::{Agent, AgentSpec, AgentStatus, Door, Grant, Provenance};
 use crate::domain::id::{AgentId, IssuerId};
 use crate::domain::organization::MemberId;
 use crate::domain::permission::Area;
@@ -15,28 +15,35 @@ use crate::store::{self, Db, record};
 
 pub async fn create(manager: &Manager, fields: &Fields) -> Result<Agent> {
     let mut change = manager.change(Area::Agents).await?;
-    let agent = insert(&mut change, manager.issuer(), fields.parse()?, AgentStatus::Active).await?;
+    let agent = draft(&change, manager.issuer(), fields.parse()?, Provenance::Managed);
+    let agent = insert(&mut change, agent).await?;
     change.commit().await?;
     Ok(agent)
 }
 
-pub(super) async fn insert(
-    change: &mut Change<'_>,
+/// A new, active agent, sponsored by whoever makes the change.
+pub(super) fn draft(
+    change: &Change<'_>,
     issuer_id: IssuerId,
-    mut spec: AgentSpec,
-    status: AgentStatus,
-) -> Result<Agent> {
-    check(change.db(), issuer_id, None, &mut spec).await?;
-    let agent = Agent {
+    spec: AgentSpec,
+    origin: Provenance,
+) -> Agent {
+    Agent {
         id: random::id(),
         issuer_id,
         spec,
-        state: State::new(status, change.now),
+        state: State::new(AgentStatus::Active, change.now),
+        origin,
+        client_url: None,
         sponsor: change.origin.actor.name.clone(),
         reviewed_at: None,
         token_epoch: 0,
         stamps: Stamps::new(change.now),
-    };
+    }
+}
+
+pub(super) async fn insert(change: &mut Change<'_>, mut agent: Agent) -> Result<Agent> {
+    check(change.db(), None, &mut agent).await?;
     change.create(&agent).await?;
     Ok(agent)
 }
@@ -44,9 +51,12 @@ pub(super) async fn insert(
 pub async fn update(manager: &Manager, id: AgentId, fields: &Fields) -> Result<Agent> {
     let mut change = manager.change(Area::Agents).await?;
     let mut agent = change.edit::<Agent>(manager.issuer(), id).await?;
-    let mut spec = fields.patched(&agent.spec)?;
-    check(change.db(), agent.issuer_id, Some(&agent.spec), &mut spec).await?;
-    agent.spec = spec;
+    let old = agent.spec.clone();
+    agent.spec = fields.patched(&old)?;
+    if agent.spec.bounds_differ_from(&old) {
+        manager.require_recent_sign_in()?;
+    }
+    check(change.db(), Some(&old), &mut agent).await?;
 
     let state: StateChange<AgentStatus> = fields.parse()?;
     let gives_reason = state.status_reason.as_ref().is_some_and(|reason| !reason.trim().is_empty());
@@ -65,12 +75,8 @@ pub async fn update(manager: &Manager, id: AgentId, fields: &Fields) -> Result<A
 }
 
 /// Checks what a spec refers to, as far as it differs from `old`, and settles its emoji id.
-pub(super) async fn check(
-    db: &mut Db,
-    issuer: IssuerId,
-    old: Option<&AgentSpec>,
-    spec: &mut AgentSpec,
-) -> Result<()> {
+pub(super) async fn check(db: &mut Db, old: Option<&AgentSpec>, agent: &mut Agent) -> Result<()> {
+    let (issuer, spec) = (agent.issuer_id, &mut agent.spec);
     let role = match spec.role_id {
         Some(id) => {
             let role = record::find::<Role>(db, issuer, id).await?;
@@ -88,7 +94,9 @@ pub(super) async fn check(
     }
     // An old ceiling stays as it is, so that it never stands in the way of the kill switch.
     let ceiling = &spec.policy.scope_ceiling;
-    if old.is_none_or(|old| old.policy.scope_ceiling != *ceiling) {
+    if agent.origin != Provenance::SelfRegistered
+        && old.is_none_or(|old| old.policy.scope_ceiling != *ceiling)
+    {
         let of_role =
             |scope: &str| role.as_ref().is_some_and(|role| role.spec.scopes.contains(scope));
         let beyond = ceiling.only(|scope| !spec.scopes.contains(scope) && !of_role(scope));
@@ -102,26 +110,19 @@ pub(super) async fn check(
 
 /// Attests that a person has looked at what the agent is, who owns it and what it may do.
 pub async fn review(manager: &Manager, id: AgentId) -> Result<Agent> {
-    act(manager, id, "reviewed", |agent, change| agent.reviewed_at = Some(change.now)).await
-}
-
-/// Every token issued so far goes inactive for good. The agent can get new ones.
-pub async fn revoke_tokens(manager: &Manager, id: AgentId) -> Result<Agent> {
-    act(manager, id, "tokens.revoked", |agent, _| agent.token_epoch += 1).await
-}
-
-async fn act(
-    manager: &Manager,
-    id: AgentId,
-    verb: &str,
-    action: impl FnOnce(&mut Agent, &Change<'_>),
-) -> Result<Agent> {
     let mut change = manager.change(Area::Agents).await?;
     let mut agent = change.edit::<Agent>(manager.issuer(), id).await?;
-    action(&mut agent, &change);
-    let agent = change.save_as(verb, agent).await?;
-    change.commit().await?;
-    Ok(agent)
+    agent.reviewed_at = Some(change.now);
+    change.finish_as("reviewed", agent).await
+}
+
+/// Every token issued so far goes inactive for good, refresh tokens too. It can get new ones.
+pub async fn revoke_tokens(manager: &Manager, id: AgentId) -> Result<Agent> {
+    let mut change = manager.change(Area::Agents).await?;
+    let mut agent = change.edit::<Agent>(manager.issuer(), id).await?;
+    agent.token_epoch += 1;
+    store::applications::revoke_for_agent(change.db(), agent.issuer_id, id).await?;
+    change.finish_as("tokens.revoked", agent).await
 }
 
 pub async fn delete(manager: &Manager, id: AgentId) -> Result<()> {
@@ -131,7 +132,7 @@ pub async fn delete(manager: &Manager, id: AgentId) -> Result<()> {
     change.commit().await
 }
 
-/// Leaves only a tombstone: no verifier, membership, role, owner, emoji id or open anomaly.
+/// Leaves only a tombstone: no verifier, membership, delegation, role, owner or emoji id.
 pub(super) async fn remove(change: &mut Change<'_>, mut agent: Edit<Agent>) -> Result<Agent> {
     let (issuer, id) = (agent.issuer_id, agent.id);
     for verifier in store::verifiers::of_agents(change.db(), issuer, &[id]).await? {
@@ -139,6 +140,8 @@ pub(super) async fn remove(change: &mut Change<'_>, mut agent: Edit<Agent>) -> R
     }
     members::leave_all(change, issuer, MemberId::Agent(id)).await?;
     anomalies::resolve_all(change, &agent).await?;
+    store::approvals::withdraw_for_agent(change.db(), issuer, id).await?;
+    store::delegations::end_for_agent(change.db(), issuer, id).await?;
     store::emoji_ids::release(change.db(), issuer, agent.spec.emoji_id.take().as_ref()).await?;
     (agent.spec.role_id, agent.spec.owner_id) = (None, None);
     set_status(change, &mut agent, AgentStatus::Deleted, Door::Management)?;

@@ -44,6 +44,7 @@ pub async fn create(admin: &Admin, fields: &Fields) -> Result<(ApiKey, String)> 
     let issuer = admin.confinement(fields.parse::<Confinement>()?.issuer_id.as_deref()).await?;
     let spec: ApiKeySpec = fields.parse()?;
     admin.require_all(&spec.restrictions.scopes)?;
+    admin.require_recent_sign_in()?;
     let (secret, hint) = fields.parse::<SecretChoice>()?.resolve()?;
 
     let mut change = admin.change(Area::ApiKeys).await?;
@@ -118,6 +119,7 @@ async fn edit(admin: &Admin, id: KeyId) -> Result<(Change<'_>, Edit<ApiKey>)> {
     let mut change = admin.change(Area::ApiKeys).await?;
     let key = change.edit::<ApiKey>(admin.account(), id).await?;
     admin.require_all(&key.spec.restrictions.scopes)?;
+    admin.require_recent_sign_in()?;
     Ok((change, key))
 }
 

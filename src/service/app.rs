@@ -12,6 +12,7 @@ use tokio::sync::Notify;
 use super::directory::Directory;
 use super::limits::Limits;
 use super::meter::Meter;
+use super::remote::Remote;
 use super::{Error, Result};
 use crate::clock::Clock;
 use crate::crypto::{Keyring, MasterKey};
@@ -35,6 +36,7 @@ pub struct Parts {
     pub meter: Meter,
     pub limits: Limits,
     pub outbound: Outbound,
+    pub remote: Remote,
     /// Rung when this node has queued a delivery.
     pub deliveries_due: Notify,
     clock: Clock,
@@ -90,6 +92,7 @@ impl App {
             meter: Meter::default(),
             limits: Limits::default(),
             outbound: Outbound::new(options.allow_outbound),
+            remote: Remote::default(),
             deliveries_due: Notify::new(),
             clock: options.clock,
         })))

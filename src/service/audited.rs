@@ -5,6 +5,8 @@ use serde::Serialize;
 use crate::domain::agent::Agent;
 use crate::domain::anomaly::Anomaly;
 use crate::domain::api_key::ApiKey;
+use crate::domain::application::Application;
+use crate::domain::delegation::Delegation;
 use crate::domain::event::Subject;
 use crate::domain::issuer::Issuer;
 use crate::domain::organization::{Group, MemberId, Membership, Organization};
@@ -12,6 +14,7 @@ use crate::domain::permission::Area;
 use crate::domain::resource::Resource;
 use crate::domain::role::Role;
 use crate::domain::time::Stamps;
+use crate::domain::trusted_issuer::{TrustedIssuer, UserLink};
 use crate::domain::user::User;
 use crate::domain::webhook::Webhook;
 use crate::store::Record;
@@ -51,6 +54,14 @@ audited! {
     Resource: Resources, "resource", |it| Subject::within(it.issuer_id).and("resource_id", it.id);
     ApiKey: ApiKeys, "api-key", |it| Subject::within(it.issuer_id).and("key_id", it.id);
     Webhook: Webhooks, "webhook", |it| Subject::within(it.issuer_id).and("webhook_id", it.id);
+    Application: Applications, "application", |it| Subject::within(it.issuer_id).and("client_id", it.id);
+    TrustedIssuer: TrustedIssuers, "trusted-issuer", |it| {
+        Subject::within(it.issuer_id).and("trusted_issuer_id", it.id)
+    };
+    UserLink: Users, "user.link", |it| Subject::within(it.issuer_id).user(it.user_id);
+    Delegation: Delegations, "delegation", |it| {
+        Subject::within(it.issuer_id).agent(it.agent_id).user(it.user_id).and("delegation_id", it.id)
+    };
     Anomaly: Agents, "agent.anomaly", |it| {
         Subject::within(it.issuer_id).agent(it.agent_id).and("anomaly_id", it.id)
     };

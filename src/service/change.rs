@@ -9,7 +9,7 @@ use super::{App, Error, Found, Result, audit, idempotency};
 use crate::crypto::random;
 use crate::domain::Timestamp;
 use crate::domain::event::{Actor, Event, Subject};
-use crate::domain::id::{AccountId, IssuerId};
+use crate::domain::id::{AccountId, IssuerId, UserId};
 use crate::store::idempotency::Attempt;
 use crate::store::{Db, record};
 
@@ -30,8 +30,17 @@ impl Origin {
         Self { actor, account, confined_to: None, request_id: None, if_match: None, attempt: None }
     }
 
+    pub fn of_request(actor: Actor, account: AccountId, request_id: &str) -> Self {
+        Self { request_id: Some(request_id.to_owned()), ..Self::new(actor, account) }
+    }
+
     pub fn system(account: AccountId) -> Self {
         Self::new(Actor::system(), account)
+    }
+
+    /// The person who asks, if it is one.
+    pub fn user(&self) -> Option<UserId> {
+        UserId::parse(&self.actor.id)
     }
 
     pub fn sees(&self, issuer: Option<IssuerId>) -> bool {
@@ -140,8 +149,12 @@ impl<'a> Change<'a> {
     }
 
     /// Saves the one edit that the change ends with, and commits.
-    pub async fn finish<T: Audited>(mut self, edit: Edit<T>) -> Result<T> {
-        let saved = self.save(edit).await?;
+    pub async fn finish<T: Audited>(self, edit: Edit<T>) -> Result<T> {
+        self.finish_as("updated", edit).await
+    }
+
+    pub async fn finish_as<T: Audited>(mut self, verb: &str, edit: Edit<T>) -> Result<T> {
+        let saved = self.save_as(verb, edit).await?;
         self.commit().await?;
         Ok(saved)
     }

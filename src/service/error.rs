@@ -25,6 +25,14 @@ pub enum Error {
     Stale { etag: String },
     #[error("too many requests; try again in {} s", .0.whole_seconds())]
     RateLimited(Duration),
+    /// Something that strangers can fill is full.
+    #[error("{0}")]
+    Crowded(String, Duration),
+    #[error("this needs a sign-in from the last five minutes")]
+    SignInAgain,
+    /// A server that the issuer relies on has failed.
+    #[error("{0}")]
+    Upstream(String),
     /// The text is for the log, as is that of `Internal`.
     #[error("{0}")]
     Unavailable(String),

@@ -3,10 +3,10 @@
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::json;
 
-use super::{App, Change, Error, Origin, Result, agents, api_keys, issuers, verifiers};
+use super::{App, Change, Error, Origin, Result, agents, api_keys, issuers, roles, verifiers};
 use crate::crypto::random;
 use crate::domain::Fields;
-use crate::domain::agent::AgentStatus;
+use crate::domain::agent::{Grant, Provenance};
 use crate::domain::api_key::hint;
 use crate::domain::event::Subject;
 use crate::domain::id::{AccountId, AgentId, KeyId};
@@ -15,6 +15,7 @@ use crate::domain::verifier::VerifierSpec;
 use crate::store;
 
 pub const FIRST_ISSUER: &str = "default";
+pub const SAMPLE_SCOPES: [&str; 2] = ["tickets:read", "tickets:write"];
 
 #[derive(Debug, Clone)]
 pub struct FirstKey {
@@ -57,9 +58,16 @@ pub async fn install(
 
     let mut sample = None;
     if with_sample {
-        let spec = json!({"name": "Sample agent", "scopes": ["tickets:read", "tickets:write"]});
-        let spec = Fields::try_from(spec)?.parse()?;
-        let agent = agents::insert(&mut change, issuer.id, spec, AgentStatus::Active).await?;
+        let spec = json!({"name": "Sample agent", "scopes": SAMPLE_SCOPES, "grant_types": [Grant::ClientCredentials, Grant::DeviceCode]});
+        let agent = agents::draft(
+            &change,
+            issuer.id,
+            Fields::try_from(spec)?.parse()?,
+            Provenance::Managed,
+        );
+        let agent = agents::insert(&mut change, agent).await?;
+        let role = Fields::try_from(json!({"name": "Sample role", "scopes": SAMPLE_SCOPES}))?;
+        roles::insert(&mut change, issuer.id, role.parse()?).await?;
         let (credential, secret) = verifiers::new_secret();
         verifiers::attach(&mut change, &agent, VerifierSpec::default(), credential).await?;
         sample = Some((agent.id, secret));

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::directory::Tenant;
 use super::{App, Error, Result};
 use crate::domain::agent::Agent;
-use crate::domain::id::{AgentId, IssuerId};
+use crate::domain::id::{AgentId, IssuerId, UserId};
 use crate::domain::rate::{Bucket, PerMinute};
 
 const MAX_BUCKETS: u64 = 50_000;
@@ -19,23 +19,31 @@ const MAX_BUCKETS: u64 = 50_000;
 /// Where there is no issuer to set the rate for an address.
 const OUTSIDE_ISSUERS: PerMinute = PerMinute(600);
 
+const WRONG_CODES: PerMinute = PerMinute(5);
+
 /// Each kind of request without credentials has an allowance of its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Anonymous {
     Document,
     Introspection,
     FailedAuthentication,
+    SignIn,
+    /// Something that makes a record: a registration or a device code.
+    Request,
+    Poll,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 enum Caller {
     Agent(AgentId),
+    User(UserId),
+    Guesser(String),
     Address(Option<IssuerId>, IpAddr, Anonymous),
 }
 
 pub struct Limits {
     /// Apart, so that a flood of addresses cannot push agents' buckets out.
-    agents: Cache<Caller, Arc<Mutex<Bucket>>>,
+    known: Cache<Caller, Arc<Mutex<Bucket>>>,
     addresses: Cache<Caller, Arc<Mutex<Bucket>>>,
 }
 
@@ -46,7 +54,7 @@ impl Default for Limits {
             let builder = Cache::builder().eviction_policy(EvictionPolicy::lru());
             builder.max_capacity(MAX_BUCKETS).time_to_idle(Duration::from_secs(60)).build()
         };
-        Self { agents: buckets(), addresses: buckets() }
+        Self { known: buckets(), addresses: buckets() }
     }
 }
 
@@ -54,6 +62,25 @@ impl Default for Limits {
 pub fn charge_agent(app: &App, tenant: &Tenant, agent: &Agent) -> Result<()> {
     let usual = tenant.settings().agent_requests_per_minute;
     charge(app, Caller::Agent(agent.id), agent.spec.policy.requests_per_minute.unwrap_or(usual))
+}
+
+pub fn charge_user(app: &App, tenant: &Tenant, user: UserId) -> Result<()> {
+    charge(app, Caller::User(user), tenant.settings().user_requests_per_minute)
+}
+
+/// A try at a user code. It is paid for first, so that parallel guesses gain nothing.
+pub struct Guess(Arc<Mutex<Bucket>>);
+
+impl Guess {
+    pub fn was_right(self) {
+        self.0.lock().give_back();
+    }
+}
+
+pub fn charge_guess(app: &App, guesser: &str) -> Result<Guess> {
+    let caller = Caller::Guesser(guesser.to_owned());
+    charge(app, caller.clone(), WRONG_CODES)?;
+    Ok(Guess(app.limits.known.get_with(caller, Arc::default)))
 }
 
 pub fn charge_address(
@@ -76,7 +103,7 @@ fn charge(app: &App, caller: Caller, rate: PerMinute) -> Result<()> {
         return Ok(());
     }
     let buckets = match caller {
-        Caller::Agent(_) => &app.limits.agents,
+        Caller::Agent(_) | Caller::User(_) | Caller::Guesser(_) => &app.limits.known,
         Caller::Address(..) => &app.limits.addresses,
     };
     buckets.get_with(caller, Arc::default).lock().take(rate, app.now()).map_err(Error::RateLimited)

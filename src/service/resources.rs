@@ -9,7 +9,7 @@ use crate::domain::permission::Area;
 use crate::domain::resource::Resource;
 use crate::domain::time::Stamps;
 use crate::domain::verifier::SecretHash;
-use crate::store::record;
+use crate::store::{self, record};
 
 /// Every node holds an issuer's resources in memory.
 const MAX_RESOURCES: i64 = 1000;
@@ -25,6 +25,8 @@ pub async fn create(manager: &Manager, fields: &Fields) -> Result<(Resource, Str
         secret_hash: SecretHash::of(&secret),
         stamps: Stamps::new(change.now),
     };
+    manager.check_callable("event_receiver_url", resource.spec.event_receiver_url.as_ref())?;
+    manager.require_recent_sign_in()?;
     change.lock::<Issuer>(manager.account(), issuer_id).await?;
     if record::count::<Resource>(change.db(), issuer_id).await? >= MAX_RESOURCES {
         return Err(Error::at_limit("an issuer", MAX_RESOURCES, "resources"));
@@ -41,22 +43,25 @@ pub async fn update(manager: &Manager, id: ResourceId, fields: &Fields) -> Resul
     if resource.spec.identifier != resource.before.spec.identifier {
         return Err(Error::invalid("identifier", "is fixed at creation, because tokens name it"));
     }
+    if resource.spec.event_receiver_url != resource.before.spec.event_receiver_url {
+        manager.check_callable("event_receiver_url", resource.spec.event_receiver_url.as_ref())?;
+    }
     change.finish(resource).await
 }
 
 pub async fn rotate_secret(manager: &Manager, id: ResourceId) -> Result<(Resource, String)> {
     let mut change = manager.change(Area::Resources).await?;
     let mut resource = change.edit::<Resource>(manager.issuer(), id).await?;
+    manager.require_recent_sign_in()?;
     let secret = random::secret();
     resource.secret_hash = SecretHash::of(&secret);
-    let resource = change.save_as("secret.rotated", resource).await?;
-    change.commit().await?;
-    Ok((resource, secret))
+    Ok((change.finish_as("secret.rotated", resource).await?, secret))
 }
 
 pub async fn delete(manager: &Manager, id: ResourceId) -> Result<()> {
     let mut change = manager.change(Area::Resources).await?;
     let resource = change.edit::<Resource>(manager.issuer(), id).await?;
+    store::deliveries::delete_all(change.db(), (manager.account(), id.0)).await?;
     change.delete(&*resource).await?;
     change.commit().await
 }

@@ -1,6 +1,7 @@
 //! Creating, changing and deleting users.
 
 use super::audited::Audited;
+use super::sign_in::enrolment;
 use super::{Change, Edit, Manager, Result, emoji, members};
 use crate::crypto::random;
 use crate::domain::Fields;
@@ -16,6 +17,7 @@ pub async fn create(manager: &Manager, fields: &Fields) -> Result<User> {
     let (mut change, issuer_id) = (manager.change(Area::Users).await?, manager.issuer());
     let mut spec = fields.renamed("email", "username").parse::<UserSpec>()?.checked()?;
     manager.require_all(&spec.permissions)?;
+    manager.require_recent_sign_in()?;
     emoji::settle(change.db(), issuer_id, None, &mut spec.emoji_id).await?;
     let mut state = State::new(UserStatus::Active, change.now);
     state.apply(fields.parse()?, &change.origin.actor.id, change.now);
@@ -32,11 +34,21 @@ pub async fn update(manager: &Manager, id: UserId, fields: &Fields) -> Result<Us
     manager.require_all(&spec.permissions)?;
     emoji::settle(change.db(), user.issuer_id, user.spec.emoji_id.as_ref(), &mut spec.emoji_id)
         .await?;
+    if (&spec.permissions, &spec.scopes, &spec.username)
+        != (&user.spec.permissions, &user.spec.scopes, &user.spec.username)
+    {
+        manager.require_recent_sign_in()?;
+    }
+    // Whoever made a link for the weaker user must not become the stronger one.
+    if spec.permissions != user.spec.permissions {
+        enrolment::withdraw_links(change.db(), user.issuer_id, id).await?;
+    }
     user.spec = spec;
     user.state.apply(fields.parse()?, &change.origin.actor.id, change.now);
     if user.is_active() != user.before.is_active() {
         let kind = if user.is_active() { "user.unblocked" } else { "user.blocked" };
         change.record(kind, user.subject(), &user.state);
+        store::tickets::end_all(change.db(), user.issuer_id, id, None).await?;
     }
     change.finish(user).await
 }

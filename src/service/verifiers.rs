@@ -1,26 +1,29 @@
 //! Adding and removing an agent's verifiers.
 
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 use time::Duration;
 use utoipa::ToSchema;
 
 use super::{Change, Error, Found, Manager, Result};
-use crate::crypto::random;
+use crate::crypto::{foreign, random};
 use crate::domain::Fields;
 use crate::domain::activity::Usage;
 use crate::domain::agent::{Agent, AgentStatus};
 use crate::domain::event::Subject;
 use crate::domain::id::{AgentId, VerifierId};
+use crate::domain::jose::{KeySet, KeySource};
 use crate::domain::permission::Area;
+use crate::domain::text::HttpUrl;
 use crate::domain::verifier::{
-    Credential, MAX_PER_AGENT, SecretHash, Verifier, VerifierKind, VerifierSpec, Wallet,
+    Credential, MAX_PER_AGENT, SecretHash, Verifier, VerifierKind, VerifierSpec, Wallet, Workload,
 };
 use crate::store::{self, record};
 
 #[derive(Deserialize, ToSchema)]
 pub struct KindChoice {
-    /// A wallet also needs `network` and `address`, here or under `credential`.
+    /// `wallet` also needs `network` and `address`; `federated` needs `issuer` and `subject`, and
+    /// takes `claims`; `public_key` needs `public_key` or `jwks_uri`.
     #[serde(rename = "type")]
     kind: VerifierKind,
     credential: Option<Wallet>,
@@ -34,6 +37,7 @@ pub async fn add(
 ) -> Result<(Verifier, Option<String>)> {
     let mut change = manager.change(Area::Agents).await?;
     let agent = change.lock::<Agent>(manager.issuer(), id).await?;
+    manager.require_recent_sign_in()?;
     let choice: KindChoice = fields.parse()?;
     let (credential, secret) = match choice.kind {
         VerifierKind::Secret => {
@@ -45,14 +49,45 @@ pub async fn add(
             (Credential::Wallet(wallet.checked()?), None)
         }
         VerifierKind::PublicKey => {
-            let message =
-                "must be secret or wallet; an AID key is registered at /agent_registrations";
-            return Err(Error::invalid("type", message));
+            (Credential::AssertionKeys { keys: key_source(manager, fields.parse()?)? }, None)
+        }
+        VerifierKind::Federated => {
+            let workload: Workload = fields.parse()?;
+            if manager.tenant.trusted(&workload.issuer).is_none_or(|it| it.spec.audience.is_none())
+            {
+                return Err(Error::invalid("issuer", "must be a trusted issuer with an audience"));
+            }
+            (Credential::Federated(workload), None)
         }
     };
     let verifier = attach(&mut change, &agent, fields.parse()?, credential).await?;
     change.commit().await?;
     Ok((verifier, secret))
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct KeyChoice {
+    /// A JWK, or PEM text.
+    public_key: Option<Value>,
+    #[serde(alias = "jwks_url")]
+    jwks_uri: Option<HttpUrl>,
+}
+
+fn key_source(manager: &Manager, choice: KeyChoice) -> Result<KeySource> {
+    let key = match choice {
+        KeyChoice { public_key: None, jwks_uri: Some(url) } => {
+            manager.check_callable("jwks_uri", Some(&url))?;
+            return Ok(KeySource::JwksUri(url));
+        }
+        KeyChoice { public_key: Some(Value::String(pem)), jwks_uri: None } => {
+            foreign::jwk_from_pem(&pem)
+        }
+        KeyChoice { public_key: Some(jwk), jwks_uri: None } => jwk.try_into(),
+        _ => Err("or else jwks_uri is required, but not both"),
+    };
+    Ok(KeySource::Jwks(KeySet {
+        keys: vec![key.map_err(|why| Error::invalid("public_key", why))?],
+    }))
 }
 
 /// Gives the agent a new secret and ends all its others at once.
@@ -63,6 +98,7 @@ pub async fn replace_secrets(
 ) -> Result<(Verifier, String)> {
     let mut change = manager.change(Area::Agents).await?;
     let agent = change.lock::<Agent>(manager.issuer(), id).await?;
+    manager.require_recent_sign_in()?;
     for old in store::verifiers::of_agents(change.db(), agent.issuer_id, &[id]).await? {
         if old.credential.kind() == VerifierKind::Secret {
             discard(&mut change, &old).await?;

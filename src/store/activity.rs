@@ -82,8 +82,8 @@ pub async fn add(db: &mut Db, rows: &[(IssuerId, AgentId, Activity)]) -> Result<
              DO UPDATE SET count = old.count + excluded.count
          )
          INSERT INTO issuer_activity AS old
-         SELECT issuer_id, hour, coalesce(sum(count) FILTER (WHERE outcome = 'issued'), 0),
-                coalesce(sum(count) FILTER (WHERE outcome <> 'issued'), 0)
+         SELECT issuer_id, hour, coalesce(sum(count) FILTER (WHERE outcome IN ('issued', 'unproven')), 0),
+                coalesce(sum(count) FILTER (WHERE outcome NOT IN ('issued', 'unproven')), 0)
          FROM new GROUP BY 1, 2 ORDER BY 1, 2
          ON CONFLICT (issuer_id, hour) DO UPDATE
          SET issued = old.issued + excluded.issued, refused = old.refused + excluded.refused",
@@ -137,4 +137,15 @@ pub async fn history(
     let query =
         sqlx::query(sql).bind(issuer).bind(agent).bind(now - WINDOW).bind(now.start_of_hour());
     Ok(History::read(&query.fetch_one(db).await?)?)
+}
+
+/// The issuer's tokens issued and refused, for each hour since `after` that had any.
+pub async fn of_issuer(
+    db: &mut Db,
+    issuer: IssuerId,
+    after: Timestamp,
+) -> Result<Vec<(Timestamp, i64, i64)>> {
+    let sql =
+        "SELECT hour, issued, refused FROM issuer_activity WHERE issuer_id = $1 AND hour >= $2";
+    Ok(sqlx::query_as(sql).bind(issuer).bind(after).fetch_all(db).await?)
 }

@@ -6,10 +6,10 @@ use utoipa::IntoParams;
 use uuid::Uuid;
 
 use super::listing::containing;
-use super::record::{Columns, columns, read_all, record, select};
+use super::record::{Columns, columns, read_all, read_optional, record, select};
 use super::{Db, Listing, Result};
 use crate::domain::Timestamp;
-use crate::domain::agent::{Agent, AgentSpec, AgentStatus, Grant, Policy};
+use crate::domain::agent::{Agent, AgentSpec, AgentStatus, Grant, Policy, Provenance};
 use crate::domain::id::{AgentId, IssuerId, UserId};
 use crate::domain::lifecycle::{DORMANT_AFTER, Lifecycle, REVIEW_EVERY};
 use crate::domain::role::RoleId;
@@ -19,11 +19,13 @@ use crate::domain::user::folded;
 
 record!(Agent, "agent" in "agents", issuer_id: IssuerId, AgentId, "status <> 'deleted'");
 columns!(Agent {
-    id, issuer_id, sponsor, reviewed_at, token_epoch; spec: AgentSpec, state: State<AgentStatus>, stamps: Stamps
+    id, issuer_id, origin, client_url, sponsor, reviewed_at, token_epoch;
+    spec: AgentSpec, state: State<AgentStatus>, stamps: Stamps
 });
 columns!(AgentSpec {
     name, description, model, provider, version, scopes, role_id, grant_types, address,
-    token_lifetime, owner_id, expires_at, emoji_id, metadata; policy: Policy
+    token_lifetime, owner_id, expires_at, emoji_id, metadata, require_consent, redirect_uris,
+    public_client; policy: Policy
 } => folded_address = |spec: &AgentSpec| spec.address.as_deref().map(folded));
 columns!(Policy {
     enabled,
@@ -31,7 +33,8 @@ columns!(Policy {
     scope_ceiling,
     allowed_audiences,
     min_trust_score,
-    requests_per_minute
+    requests_per_minute,
+    require_dpop
 });
 
 #[derive(Debug, Default, Deserialize, IntoParams)]
@@ -45,6 +48,8 @@ pub struct AgentFilter {
     pub needs_review: Option<bool>,
     /// Whether its kill switch leaves it on.
     pub enabled: Option<bool>,
+    #[param(inline)]
+    pub origin: Option<Provenance>,
     pub model: Option<String>,
     pub provider: Option<String>,
     pub has_verifiers: Option<bool>,
@@ -64,6 +69,7 @@ pub fn list(issuer: IssuerId, filter: &AgentFilter, now: Timestamp) -> Listing<A
         .and("id = ?", id)
         .and("name ILIKE ? OR address ILIKE ? OR emoji_id LIKE ?", containing(text))
         .and("status = ?", filter.status)
+        .and("origin = ?", filter.origin)
         .and("enabled = ?", filter.enabled)
         .and("model = ?", filter.model.as_deref())
         .and("provider = ?", filter.provider.as_deref())
@@ -117,4 +123,23 @@ pub async fn with_revision(
 pub async fn lock_owned_by(db: &mut Db, issuer: IssuerId, owner: UserId) -> Result<Vec<Agent>> {
     let query = sqlx::query(select::<Agent>("AND owner_id = $2 ORDER BY id FOR NO KEY UPDATE"));
     read_all(&query.bind(issuer).bind(owner).fetch_all(db).await?)
+}
+
+pub async fn by_client_url(db: &mut Db, issuer: IssuerId, url: &str) -> Result<Option<Agent>> {
+    let query = sqlx::query(select::<Agent>("AND client_url = $2"));
+    read_optional(query.bind(issuer).bind(url).fetch_optional(db).await?)
+}
+
+pub async fn address_is_taken(db: &mut Db, issuer: IssuerId, address: &str) -> Result<bool> {
+    let sql = "SELECT EXISTS (SELECT FROM agents WHERE issuer_id = $1 AND folded_address = $2
+                              AND status IN ('active', 'suspended', 'blocked'))";
+    Ok(sqlx::query_scalar(sql).bind(issuer).bind(folded(address)).fetch_one(db).await?)
+}
+
+/// Clients that registered themselves and that nobody has connected.
+pub async fn count_unconnected(db: &mut Db, issuer: IssuerId) -> Result<i64> {
+    let sql = "SELECT count(*) FROM agents a
+               WHERE issuer_id = $1 AND origin = 'self_registered' AND status <> 'deleted'
+                 AND NOT EXISTS (SELECT FROM delegations d WHERE d.issuer_id = $1 AND d.agent_id = a.id)";
+    Ok(sqlx::query_scalar(sql).bind(issuer).fetch_one(db).await?)
 }

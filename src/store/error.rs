@@ -53,6 +53,13 @@ fn conflict(constraint: &str) -> Option<&'static str> {
         "verifiers_lookup_unique" => "that key or wallet is already registered to an agent",
         "groups_name_unique" => "a group with that name already exists in the organization",
         "memberships_member_unique" => "that user or agent is already a member",
+        "passkeys_credential_unique" => "that passkey is already enrolled",
+        "trusted_issuers_unique" => "that issuer is already trusted",
+        "user_links_subject_unique" => "that subject is already linked to a user",
+        "user_links_user_unique" => "the user is already linked to a subject of that issuer",
+        "approvals_user_code_unique" | "agents_client_url_unique" => {
+            "two requests collided; try again"
+        }
         _ => return None,
     })
 }

@@ -45,6 +45,8 @@ pub async fn list(
              UNION ALL
              SELECT issuer_id, id, 'res_', 'service', name, status, created_at FROM resources
              UNION ALL
+             SELECT issuer_id, id, 'app_', 'service', name, status, created_at FROM applications
+             UNION ALL
              SELECT issuer_id, id, 'agt_', 'agent', name, status, created_at FROM agents
          ) AS identities LEFT JOIN usage USING (issuer_id, id)
          WHERE status <> 'deleted'",

@@ -6,7 +6,7 @@ use utoipa::IntoParams;
 use uuid::Uuid;
 
 use super::listing::containing;
-use super::record::{Columns, columns, record};
+use super::record::{Columns, columns, read_all, record, select};
 use super::{Db, Listing, Result};
 use crate::domain::id::{AccountId, IssuerId, ResourceId};
 use crate::domain::issuer::{Issuer, IssuerSpec, IssuerStatus};
@@ -25,7 +25,15 @@ columns!(RoleSpec { name, description, scopes });
 
 record!(Resource, "resource" in "resources", issuer_id: IssuerId, ResourceId);
 columns!(Resource { id, issuer_id, secret_hash; spec: ResourceSpec, stamps: Stamps });
-columns!(ResourceSpec { identifier, name, description, scopes, status, closed_to_roles });
+columns!(ResourceSpec {
+    identifier,
+    name,
+    description,
+    scopes,
+    status,
+    closed_to_roles,
+    event_receiver_url
+});
 
 #[derive(Debug, Default, Deserialize, IntoParams)]
 pub struct IssuerFilter {
@@ -62,4 +70,10 @@ pub async fn next_role_id(db: &mut Db, id: IssuerId) -> Result<RoleId> {
     let sql =
         "UPDATE issuers SET last_role_id = last_role_id + 1 WHERE id = $1 RETURNING last_role_id";
     Ok(sqlx::query_scalar(sql).bind(id).fetch_one(db).await?)
+}
+
+pub async fn with_event_receivers(db: &mut Db, issuer: IssuerId) -> Result<Vec<Resource>> {
+    let query =
+        sqlx::query(select::<Resource>("AND event_receiver_url IS NOT NULL AND status = 'active'"));
+    read_all(&query.bind(issuer).fetch_all(db).await?)
 }

@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use sqlx::{Postgres, QueryBuilder};
+use sqlx::{AssertSqlSafe, Execute, Postgres, QueryBuilder};
 
 use super::record::{Bind, Record, read_all};
 use super::{Db, Result};
@@ -89,6 +89,16 @@ impl<T: Record> Listing<T> {
     pub(super) fn and(mut self, condition: &str, value: Option<impl Bind>) -> Self {
         self.conditions.and(condition, value);
         self
+    }
+
+    /// Stops counting at `cap`, so that it costs the same however many there are.
+    pub async fn count_up_to(self, db: &mut Db, cap: i64) -> Result<i64> {
+        let mut query = self.conditions.0;
+        query.push(" LIMIT ").push_bind(cap);
+        let values =
+            query.build().take_arguments().map_err(sqlx::Error::Encode)?.unwrap_or_default();
+        let sql = format!("SELECT count(*) FROM ({}) AS some_rows", query.into_string());
+        Ok(sqlx::query_scalar_with(AssertSqlSafe(sql), values).fetch_one(db).await?)
     }
 
     pub async fn page(self, db: &mut Db, page: PageRequest<T::Id>) -> Result<Page<T>> {

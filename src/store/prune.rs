@@ -5,10 +5,11 @@ use time::Duration;
 
 use super::record::Bind;
 use super::{Db, Result};
-use crate::domain::id::IssuerId;
-use crate::domain::{Timestamp, activity, signing_key};
+use crate::domain::id::{AccountId, AgentId, IssuerId};
+use crate::domain::{Timestamp, activity, approval, signing_key};
 
 pub const BATCH: u64 = 5000;
+pub const AGENT_BATCH: usize = 500;
 
 /// Covers the difference between nodes' clocks.
 const LEEWAY: Duration = Duration::minutes(1);
@@ -20,6 +21,10 @@ pub const EXPIRING: &[Expiring] = &[
     ("spent", "expires_at < $1", LEEWAY),
     ("revoked_tokens", "expires_at < $1", LEEWAY),
     ("idempotency_keys", "expires_at < $1", LEEWAY),
+    ("tickets", "expires_at < $1", LEEWAY),
+    ("authorizations", "expires_at < $1", LEEWAY),
+    ("approvals", "expires_at < $1", approval::RETENTION),
+    ("delegations", "NOT bars_agent AND expires_at < $1", Duration::days(90)),
     ("signing_keys", "signs_until < $1", signing_key::OVERLAP),
     ("activity", "hour < $1", activity::RETENTION),
     ("issuer_activity", "hour < $1", activity::RETENTION),
@@ -29,6 +34,12 @@ pub const EXPIRING: &[Expiring] = &[
 /// Everything of an issuer but its events, each table before those that it refers to.
 pub const OF_ISSUER: &[&str] = &[
     "signing_keys",
+    "tickets",
+    "approvals",
+    "authorizations",
+    "delegations",
+    "applications",
+    "trusted_issuers",
     "api_keys",
     "webhooks",
     "memberships",
@@ -71,4 +82,39 @@ pub async fn claim_deleted_issuer(db: &mut Db) -> Result<Option<IssuerId>> {
 pub async fn mark_purged(db: &mut Db, issuer: IssuerId) -> Result<()> {
     sqlx::query("UPDATE issuers SET purged = true WHERE id = $1").bind(issuer).execute(db).await?;
     Ok(())
+}
+
+/// Agents that came by themselves and that nobody wanted, and how long each kind is kept.
+pub const UNWANTED: &[(&str, Duration)] = &[
+    ("status IN ('pending', 'rejected') AND updated_at < $1", approval::RETENTION),
+    // One that an administrator stopped stays, or it would come back.
+    (
+        "origin = 'self_registered' AND status = 'active' AND enabled AND created_at < $1
+         AND NOT EXISTS (SELECT FROM delegations d WHERE d.issuer_id = a.issuer_id
+                         AND d.agent_id = a.id AND (d.bars_agent OR d.expires_at >= $1))",
+        Duration::days(7),
+    ),
+];
+
+/// Removes agents with all that is theirs but their events. Returns the account and ids of each.
+pub async fn agents(
+    db: &mut Db,
+    (condition, kept): (&'static str, Duration),
+    now: Timestamp,
+) -> Result<Vec<(AccountId, IssuerId, AgentId)>> {
+    let sql = format!(
+        "WITH gone AS (
+             DELETE FROM agents WHERE (issuer_id, id) IN (
+                 SELECT issuer_id, id FROM agents a WHERE {condition} LIMIT {AGENT_BATCH} FOR UPDATE SKIP LOCKED)
+             RETURNING issuer_id, id, emoji_id),
+         emoji AS (DELETE FROM emoji_ids e USING gone
+                   WHERE e.issuer_id = gone.issuer_id AND e.emoji_id = gone.emoji_id),
+         used AS (DELETE FROM usage u USING gone WHERE u.issuer_id = gone.issuer_id AND u.id = gone.id),
+         odd AS (DELETE FROM anomalies n USING gone
+                 WHERE n.issuer_id = gone.issuer_id AND n.agent_id = gone.id),
+         members AS (DELETE FROM memberships m USING gone WHERE m.issuer_id = gone.issuer_id
+                     AND m.member_id = 'agt_' || replace(gone.id::text, '-', ''))
+         SELECT account_id, issuer_id, gone.id FROM gone JOIN issuers ON issuers.id = issuer_id"
+    );
+    Ok(sqlx::query_as(AssertSqlSafe(sql)).bind(now - kept).fetch_all(db).await?)
 }

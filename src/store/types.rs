@@ -12,13 +12,18 @@ use time::OffsetDateTime;
 use uuid::Uuid;
 
 use crate::domain::activity::Outcome;
-use crate::domain::agent::{AgentStatus, Grant, Lifetime, LifetimeCeiling};
+use crate::domain::agent::{AgentStatus, Grant, Lifetime, LifetimeCeiling, Provenance};
 use crate::domain::aid::Address;
 use crate::domain::anomaly::{AnomalyKind, AnomalyStatus, Severity};
 use crate::domain::api_key::{KeyStatus, Network};
+use crate::domain::application::RedirectUri;
+use crate::domain::approval::{ApprovalStatus, Question};
+use crate::domain::authorization::{CodeTerms, SignIn};
+use crate::domain::delegation::{Basis, DelegationStatus};
 use crate::domain::emoji::EmojiId;
 use crate::domain::id::*;
 use crate::domain::issuer::{IssuerStatus, Settings, Slug};
+use crate::domain::jose::KeySet;
 use crate::domain::organization::{MemberId, MemberLimit, Standing};
 use crate::domain::permission::Permissions;
 use crate::domain::rate::PerMinute;
@@ -28,6 +33,7 @@ use crate::domain::scope::{Scope, Scopes};
 use crate::domain::signing_key::Algorithm;
 use crate::domain::text::{AbsoluteUri, FreeObject, HttpUrl, Label, Name, Note};
 use crate::domain::trust::Score;
+use crate::domain::trusted_issuer::Domain;
 use crate::domain::user::{UserStatus, UsernameType};
 use crate::domain::verifier::{Credential, SecretHash};
 use crate::domain::webhook::{DeliveryStatus, EventType, WebhookAuth, WebhookStatus};
@@ -71,13 +77,16 @@ macro_rules! listed_as {
 }
 
 listed_as!(Uuid, |id| id.0, |uuid| Self(uuid);
-    AccountId, AgentId, AnomalyId, DeliveryId, EventId, GroupId, IssuerId, KeyId, MembershipId,
+    AccountId, AgentId, AnomalyId, ApplicationId, ApprovalId, AuthorizationId, DelegationId,
+    LinkId, PasskeyId, TrustedIssuerId, DeliveryId, EventId, GroupId, IssuerId, KeyId, MembershipId,
     OrganizationId, ResourceId, SigningKeyId, UserId, VerifierId, WebhookId,
 );
 listed_as!(String, |text| &**text, |text| Self::trusted(text);
+    Domain, RedirectUri,
     AbsoluteUri, Address, EmojiId, EventType, HttpUrl, Label, Name, Network, Note, Scope, Slug,
 );
 listed_as!(String, |word| word.as_str(), |text| Self::parse(&text).ok_or("unknown word")?;
+    ApprovalStatus, Basis, DelegationStatus, Provenance,
     AgentStatus, Algorithm, AnomalyKind, AnomalyStatus, Availability, DeliveryStatus, Grant,
     IssuerStatus, KeyStatus, Outcome, Severity, Standing, UserStatus, UsernameType, WebhookStatus,
 );
@@ -86,7 +95,9 @@ listed_as!(i64, |number| number.0, |number| Self(number);
 );
 listed_as!(OffsetDateTime, |at| OffsetDateTime::from(*at), |at| at.into(); Timestamp);
 listed_as!(Json<Map<String, Value>>, |object| Json(&object.0), |json| Self(json.0); FreeObject);
-stored_as!(Json<Self>, |value| Json(value), |json| json.0; Credential, Settings, WebhookAuth);
+stored_as!(Json<Self>, |value| Json(value), |json| json.0;
+    CodeTerms, Credential, KeySet, Question, Settings, SignIn, WebhookAuth,
+);
 stored_as!(Vec<Scope>, |scopes| &scopes.0, |scopes| Self(scopes); Scopes);
 stored_as!(Scopes, |permissions| &permissions.0, |scopes| Self(scopes); Permissions);
 stored_as!(f64, |score| score.0, |score| Self(score); Score);

@@ -7,6 +7,7 @@ use super::listing::containing;
 use super::record::{columns, read_optional, record, select};
 use super::{Db, Listing, Result};
 use crate::domain::id::{IssuerId, UserId};
+use crate::domain::permission::Permissions;
 use crate::domain::state::State;
 use crate::domain::time::Stamps;
 use crate::domain::trust::UserHistory;
@@ -45,8 +46,18 @@ pub async fn by_username(db: &mut Db, issuer: IssuerId, username: &str) -> Resul
 /// `None` unless the user is active.
 pub async fn history(db: &mut Db, issuer: IssuerId, id: UserId) -> Result<Option<UserHistory>> {
     let sql = "SELECT created_at, coalesce(usage_count, 0) AS sign_ins,
-                      last_used_at AS last_sign_in_at, 0::bigint AS applications, 0::bigint AS passkeys
+                      last_used_at AS last_sign_in_at,
+                      (SELECT count(DISTINCT application_id) FROM authorizations
+                       WHERE issuer_id = $1 AND user_id = $2) AS applications,
+                      (SELECT count(*) FROM passkeys WHERE issuer_id = $1 AND user_id = $2) AS passkeys
                FROM users LEFT JOIN usage USING (issuer_id, id)
                WHERE issuer_id = $1 AND id = $2 AND status = 'active'";
     read_optional(sqlx::query(sql).bind(issuer).bind(id).fetch_optional(db).await?)
+}
+
+/// Every permission that any of the issuer's users has.
+pub async fn all_permissions(db: &mut Db, issuer: IssuerId) -> Result<Permissions> {
+    let sql = "SELECT ARRAY(SELECT DISTINCT unnest(permissions) FROM users
+                            WHERE issuer_id = $1 AND permissions <> '{}')";
+    Ok(sqlx::query_scalar(sql).bind(issuer).fetch_one(db).await?)
 }

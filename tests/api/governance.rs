@@ -75,7 +75,7 @@ async fn a_policy_is_replaced_whole_and_only_takes_away() {
     let put = |body| at(&w, Method::PUT, &agent, "/policy").json(body);
     let policy = json!({
         "enabled": true, "maxTokenTtlSeconds": 60, "scopeCeiling": ["read"], "allowedAudiences": [API],
-        "minTrustScore": 0.1, "requestsPerMinute": null,
+        "minTrustScore": 0.1, "requestsPerMinute": null, "requireDpop": false,
     });
     put(policy.clone()).await.is(204);
     assert_eq!(at(&w, Method::GET, &agent, "/policy").await.ok(), policy);

@@ -39,6 +39,20 @@ impl Proof {
         parse().ok_or(ProofError::Malformed)
     }
 
+    /// The proof of a poll, which holds the signature's 88 characters of base64 instead.
+    pub fn for_poll(encoded: &str) -> Result<Self, ProofError> {
+        let parse = || {
+            let bytes = decode_base64(encoded)?;
+            let (text, digits) = bytes.split_at_checked(88)?;
+            Self::new(
+                "aid-registration-status",
+                &decode_base64(str::from_utf8(text).ok()?)?,
+                digits,
+            )
+        };
+        parse().ok_or(ProofError::Malformed)
+    }
+
     fn new(purpose: &'static str, signature: &[u8], digits: &[u8]) -> Option<Self> {
         let seconds = str::from_utf8(digits).ok()?.parse().ok()?;
         Some(Self { purpose, signature: Signature::from_slice(signature).ok()?, seconds })

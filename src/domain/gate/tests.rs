@@ -33,6 +33,8 @@ impl World {
             grant,
             audience: Some(Audience { identifier, registered: Some(&self.resource) }),
             want,
+            is_bound: false,
+            behalf: None,
             now: *NOW,
         }
     }

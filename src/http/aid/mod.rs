@@ -1,6 +1,7 @@
 //! AID's registration routes. Its grant is served by the token endpoint.
 
 mod document;
+mod requests;
 
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::StatusCode;
@@ -28,6 +29,27 @@ pub fn api() -> Api {
     Api::under("/{issuer}/agent_registrations", "AID")
         .post("", register, doc("Register an agent's key").body::<Wrapped>().created::<Document>())
         .get("", list, doc("List registrations").query::<AgentFilter>().page::<Document>())
+        .post(
+            "/request",
+            requests::request,
+            action("Ask to join").public().body::<Wrapped>().status(202),
+        )
+        .post(
+            "/{registration}/status",
+            requests::poll,
+            action("Poll for the answer").public().body::<requests::PollRequest>(),
+        )
+        .get(
+            "/resolve",
+            requests::resolve,
+            action("Find a request by its code").query::<requests::Code>(),
+        )
+        .post(
+            "/{registration}/approve",
+            requests::approve,
+            action("Approve a request").body::<requests::Admission>(),
+        )
+        .post("/{registration}/reject", requests::reject, action("Reject a request"))
         .get("/{registration}", get, action("Get a registration"))
         .delete("/{registration}", delete, action("Delete the agent, for good"))
         .post("/{registration}/suspend", suspend, action("Suspend the agent"))
@@ -63,7 +85,11 @@ async fn list(
 }
 
 async fn get(manager: Manager, RegistrationId(id): RegistrationId) -> Reply {
-    reply::data(Document::new(&manager.tenant, registrations::get(&manager, id).await?))
+    let db = &mut *manager.read(Area::Registrations).await?;
+    reply::data(Document::new(
+        &manager.tenant,
+        registrations::find(db, manager.issuer(), id).await?,
+    ))
 }
 
 async fn suspend(manager: Manager, id: RegistrationId) -> Reply {

@@ -2,6 +2,7 @@
 
 mod actions;
 mod csv;
+mod delegations;
 mod identities;
 mod inventory;
 mod policy;
@@ -16,6 +17,7 @@ use super::Result;
 use super::openapi::{Api, doc};
 use crate::domain::text::bounded;
 use crate::store::PageRequest;
+use crate::store::delegations::DelegationFilter;
 
 pub fn api() -> Api {
     let list = doc("The inventory, as JSON or CSV").query::<InventoryQuery>().query::<Paging>();
@@ -24,6 +26,14 @@ pub fn api() -> Api {
     let secret = doc("Replace all its secrets with a new one").body::<actions::SecretRequest>();
     Api::under("/{issuer}/v1/admin", "Governance")
         .get("/agents", inventory::list, list.json::<Inventory>())
+        .get(
+            "/agents/delegations",
+            delegations::list,
+            doc("Who acts for whom")
+                .query::<DelegationFilter>()
+                .query::<Paging>()
+                .json::<delegations::Delegations>(),
+        )
         .get("/agents/{agent}", inventory::get, doc("One agent of the inventory").json::<Row>())
         .put("/agents/{agent}/identity", actions::set_identity, identity.json::<Row>())
         .post("/agents/{agent}/review", actions::review, doc("Attest a review").json::<Row>())

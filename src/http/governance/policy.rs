@@ -30,6 +30,8 @@ pub struct PolicyDocument {
     min_trust_score: Option<Score>,
     /// Left out, it stays as it is; null clears it.
     requests_per_minute: Option<PerMinute>,
+    /// Left out, it stays as it is.
+    require_dpop: bool,
 }
 
 impl From<Policy> for PolicyDocument {
@@ -41,6 +43,7 @@ impl From<Policy> for PolicyDocument {
             allowed_audiences: policy.allowed_audiences,
             min_trust_score: policy.min_trust_score,
             requests_per_minute: policy.requests_per_minute,
+            require_dpop: policy.require_dpop,
         }
     }
 }
@@ -57,12 +60,15 @@ pub async fn put(manager: Manager, Id(id): Id<AgentId>, fields: Fields) -> Reply
         "scope_ceiling": new.scope_ceiling,
         "allowed_audiences": new.allowed_audiences,
     });
-    // Obexal's clients do not know these two, and must not wipe them by replacing the rest.
-    if fields.get("minTrustScore").is_some() {
-        policy["min_trust_score"] = json!(new.min_trust_score);
-    }
-    if fields.get("requestsPerMinute").is_some() {
-        policy["requests_per_minute"] = json!(new.requests_per_minute);
+    // Obexal's clients do not know these, and must not wipe them by replacing the rest.
+    for (theirs, ours) in [
+        ("minTrustScore", "min_trust_score"),
+        ("requestsPerMinute", "requests_per_minute"),
+        ("requireDpop", "require_dpop"),
+    ] {
+        if let Some(value) = fields.get(theirs) {
+            policy[ours] = value.clone();
+        }
     }
     match agents::update(&manager, id, &json!({"policy": policy}).try_into()?).await {
         Ok(_) => reply::no_content(),

@@ -1,6 +1,6 @@
 //! `…/anomalies`
 
-use super::in_issuer;
+use super::{get, in_issuer};
 use crate::domain::Fields;
 use crate::domain::anomaly::Anomaly;
 use crate::domain::id::AnomalyId;
@@ -15,7 +15,7 @@ use crate::store::{self, PageRequest};
 pub fn api() -> Api {
     in_issuer("/anomalies", "Anomalies")
         .get("", list, doc("List anomalies").query::<AnomalyFilter>().page::<Anomaly>())
-        .get("/{anomaly}", get, doc("Get an anomaly").data::<Anomaly>())
+        .get("/{anomaly}", get::<Anomaly>, doc("Get an anomaly").data::<Anomaly>())
         .post(
             "/{anomaly}/resolve",
             resolve,
@@ -29,11 +29,6 @@ async fn list(
     page: PageRequest<AnomalyId>,
 ) -> Reply {
     reply::page(manager.page(store::anomalies::list(manager.issuer(), &filter), page).await?)
-}
-
-async fn get(manager: Manager, Id(id): Id<AnomalyId>) -> Reply {
-    let anomaly: Anomaly = manager.get(id).await?;
-    reply::item(anomaly.stamps, anomaly)
 }
 
 async fn resolve(manager: Manager, Id(id): Id<AnomalyId>, fields: Fields) -> Reply {

@@ -72,7 +72,8 @@ struct IssuerView {
 }
 
 fn view(admin: &Admin, issuer: Issuer) -> IssuerView {
-    let sign_in_methods = 0;
+    // Passkeys, which every issuer has.
+    let sign_in_methods = 1;
     IssuerView {
         url: format!("{}/{}", admin.app.public_url, issuer.slug),
         access_mode: None,

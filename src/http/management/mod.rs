@@ -3,7 +3,9 @@
 mod agents;
 mod anomalies;
 mod api_keys;
+mod applications;
 mod client;
+mod delegations;
 mod events;
 mod idempotency;
 mod issuers;
@@ -11,7 +13,9 @@ mod members;
 mod organizations;
 mod resources;
 mod roles;
+mod sign_in;
 mod signing_keys;
+mod trusted_issuers;
 mod users;
 mod verifiers;
 mod webhooks;
@@ -19,11 +23,14 @@ mod webhooks;
 use axum::middleware::from_fn_with_state;
 use serde_json::json;
 
+use super::extract::Id;
 use super::openapi::{Api, doc};
 use super::reply::{self, Reply};
 use crate::domain::event::ActorKind;
+use crate::domain::id::IssuerId;
 use crate::domain::text::FreeObject;
-use crate::service::{Admin, App};
+use crate::service::{Admin, App, Audited, Manager};
+use crate::store::{Listing, PageRequest};
 
 pub fn api(app: &App) -> Api {
     let parts = [
@@ -34,6 +41,10 @@ pub fn api(app: &App) -> Api {
         resources::api(),
         signing_keys::api(),
         users::api(),
+        sign_in::api(),
+        applications::api(),
+        trusted_issuers::api(),
+        delegations::api(),
         organizations::api(),
         members::api(),
         anomalies::api(),
@@ -53,6 +64,16 @@ fn in_account(path: &str, tag: &'static str) -> Api {
 
 fn in_issuer(path: &str, tag: &'static str) -> Api {
     in_account(&format!("/issuers/{{issuer}}{path}"), tag)
+}
+
+/// The list of a kind of record that has no filters and is shown as it is.
+async fn list<T: Audited<Tenant = IssuerId>>(manager: Manager, page: PageRequest<T::Id>) -> Reply {
+    reply::page(manager.page(Listing::<T>::of(manager.issuer()), page).await?)
+}
+
+async fn get<T: Audited<Tenant = IssuerId>>(manager: Manager, Id(id): Id<T::Id>) -> Reply {
+    let mut record: T = manager.get(id).await?;
+    reply::item(*record.stamps_mut(), record)
 }
 
 async fn me(admin: Admin) -> Reply {

@@ -1,6 +1,6 @@
 //! `…/organizations` and their groups.
 
-use super::in_issuer;
+use super::{get, in_issuer};
 use crate::domain::Fields;
 use crate::domain::id::{GroupId, OrganizationId};
 use crate::domain::organization::{Group, GroupSpec, Organization, OrganizationSpec, Standing};
@@ -34,7 +34,11 @@ pub fn api() -> Api {
             create,
             doc("Create an organization").body::<OrganizationSpec>().created::<Organization>(),
         )
-        .get("/{organization}", get, doc("Get an organization").data::<Organization>())
+        .get(
+            "/{organization}",
+            get::<Organization>,
+            doc("Get an organization").data::<Organization>(),
+        )
         .patch("/{organization}", update, change.data::<Organization>())
         .delete(
             "/{organization}",
@@ -55,11 +59,6 @@ async fn list(
 async fn create(manager: Manager, fields: Fields) -> Reply {
     let org = organizations::create(&manager, &fields).await?;
     reply::created(org.stamps, org)
-}
-
-async fn get(manager: Manager, Id(id): Org) -> Reply {
-    let org: Organization = manager.get(id).await?;
-    reply::item(org.stamps, org)
 }
 
 async fn update(manager: Manager, Id(id): Org, fields: Fields) -> Reply {

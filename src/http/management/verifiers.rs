@@ -18,13 +18,14 @@ use crate::domain::{Fields, Timestamp};
 use crate::http::extract::Id;
 use crate::http::openapi::{Api, doc};
 use crate::http::reply::{self, Reply};
-use crate::service::verifiers::{self, KindChoice};
+use crate::service::verifiers::{self, KeyChoice, KindChoice};
 use crate::service::{Error, Manager};
 use crate::store;
 
 pub fn api() -> Api {
     let add = doc("Add a verifier; a secret is shown this once")
         .body::<KindChoice>()
+        .body::<KeyChoice>()
         .body::<VerifierSpec>();
     in_issuer("", "Verifiers")
         .get(

@@ -10,8 +10,12 @@ use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
+use crate::crypto::foreign::ALGORITHMS;
 use crate::domain::Word;
 use crate::domain::agent::Grant;
+use crate::domain::approval::POLL_INTERVAL;
+use crate::domain::gate::person::OIDC_SCOPES;
+use crate::domain::issuer::ClientRegistration;
 use crate::domain::signing_key::JWKS_MAX_AGE;
 use crate::http::extract::{Context, IssuerName};
 use crate::http::{Problem, Result};
@@ -38,25 +42,66 @@ impl FromRequestParts<App> for Published {
 
 pub async fn metadata(Published(tenant): Published) -> Response {
     let url = |path| format!("{}{path}", tenant.url);
-    let by_secret = ["client_secret_basic", "client_secret_post"];
-    cacheable(json!({
+    let proven = ["client_secret_basic", "client_secret_post", "private_key_jwt"];
+    let or_public = [&proven[..], &["none"]].concat();
+    let is_open = tenant.settings().client_registration == ClientRegistration::Open;
+    let listed = tenant.issuer.spec.available_scopes.iter().map(|scope| &**scope);
+    let scopes: Vec<_> = OIDC_SCOPES
+        .into_iter()
+        .chain(listed.filter(|scope| !OIDC_SCOPES.contains(scope)))
+        .collect();
+    let mut metadata = json!({
         "issuer": tenant.url,
+        "authorization_endpoint": url("/oauth/authorize"),
         "token_endpoint": url("/oauth/token"),
         "introspection_endpoint": url("/oauth/introspect"),
         "revocation_endpoint": url("/oauth/revoke"),
+        "device_authorization_endpoint": url("/device/code"),
+        "userinfo_endpoint": url("/userinfo"),
         "jwks_uri": url("/.well-known/jwks.json"),
-        "scopes_supported": tenant.issuer.spec.available_scopes,
+        "scopes_supported": scopes,
         "grant_types_supported": Grant::ALL,
-        "response_types_supported": [],
-        "token_endpoint_auth_methods_supported": by_secret,
-        "introspection_endpoint_auth_methods_supported": by_secret,
-        "revocation_endpoint_auth_methods_supported": by_secret,
-        "aid_grant": {
-            "aid_version": "1.0",
-            "registration_endpoint": url("/agent_registrations"),
-            "key_algorithms_supported": ["Ed25519"],
-            "credential_types_supported": ["access_token"],
-        },
+        "authorization_grant_profiles_supported": ["urn:ietf:params:oauth:grant-profile:id-jag"],
+        "response_types_supported": ["code"],
+        "response_modes_supported": ["query"],
+        "code_challenge_methods_supported": ["S256"],
+        "authorization_response_iss_parameter_supported": true,
+        "request_uri_parameter_supported": false,
+        "subject_types_supported": ["public"],
+        "id_token_signing_alg_values_supported": [tenant.settings().signing_alg],
+        "token_endpoint_auth_methods_supported": or_public,
+        "token_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
+        "introspection_endpoint_auth_methods_supported": proven,
+        "introspection_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
+        "revocation_endpoint_auth_methods_supported": or_public,
+        "revocation_endpoint_auth_signing_alg_values_supported": ALGORITHMS,
+        "dpop_signing_alg_values_supported": ALGORITHMS,
+        "client_id_metadata_document_supported": is_open,
+        "management_audience": tenant.management_audience,
+    });
+    metadata["aid_grant"] = json!({
+        "aid_version": "1.0",
+        "registration_endpoint": url("/agent_registrations"),
+        "registration_request_endpoint": url("/agent_registrations/request"),
+        "code_resolution_endpoint": url("/agent_registrations/resolve"),
+        "agent_authorization_uri": url("/agents/authorize"),
+        "key_algorithms_supported": ["Ed25519"],
+        "credential_types_supported": ["access_token", "api_key"],
+        "polling_interval": POLL_INTERVAL.whole_seconds(),
+    });
+    if is_open {
+        metadata["registration_endpoint"] = url("/oauth/register").into();
+    }
+    cacheable(metadata)
+}
+
+/// RFC 9728. It is really an API's document, but AID's clients can start from this one.
+pub async fn protected_resource(Published(tenant): Published) -> Response {
+    cacheable(json!({
+        "resource": tenant.url,
+        "authorization_servers": [tenant.url],
+        "scopes_supported": tenant.issuer.spec.available_scopes,
+        "bearer_methods_supported": ["header"],
     }))
 }
 

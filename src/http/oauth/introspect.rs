@@ -11,7 +11,8 @@ use super::request::Posted;
 use crate::domain::agent::AgentStatus;
 use crate::domain::claims::Claims;
 use crate::http::Result;
-use crate::service::tokens::introspection::{self, Live};
+use crate::service::tokens::introspection;
+use crate::service::tokens::judgement::Live;
 use crate::service::tokens::revocation;
 
 #[derive(Deserialize, ToSchema)]
@@ -21,7 +22,7 @@ pub struct TokenForm {
 }
 
 pub async fn introspect(posted: Posted) -> Result<Response> {
-    let (TokenForm { token }, credentials) = (posted.parse()?, posted.credentials()?);
+    let (TokenForm { token }, credentials) = (posted.parse()?, posted.credentials().await?);
     Ok(
         match introspection::introspect(posted.call(), credentials.as_ref(), token.as_deref())
             .await?
@@ -33,17 +34,26 @@ pub async fn introspect(posted: Posted) -> Result<Response> {
 }
 
 pub async fn revoke(posted: Posted) -> Result<()> {
-    let (TokenForm { token }, credentials) = (posted.parse()?, posted.credentials()?);
+    let (TokenForm { token }, credentials) = (posted.parse()?, posted.credentials().await?);
     Ok(revocation::revoke(posted.call(), credentials.as_ref(), token.as_deref()).await?)
 }
 
-/// The token's claims with the scopes that are left, and AID's fields about the agent as it is now.
+/// The token's claims, with the scopes that are left.
 #[derive(Serialize)]
 struct Active<'a> {
     active: bool,
     token_type: &'static str,
     #[serde(flatten)]
     claims: Claims,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    username: Option<&'a str>,
+    #[serde(flatten)]
+    agent: Option<AboutAgent<'a>>,
+}
+
+/// AID's fields about the agent as it is now.
+#[derive(Serialize)]
+struct AboutAgent<'a> {
     agent_id: Uuid,
     agent_name: &'a str,
     agent_address: Option<&'a str>,
@@ -52,18 +62,28 @@ struct Active<'a> {
     sponsor: &'a str,
 }
 
-fn active(Live { claims, scopes, agent, tenant }: Live) -> Response {
-    let agent = &agent.agent;
-    Json(Active {
-        active: true,
-        token_type: "Bearer",
-        claims: Claims { scope: scopes.joined(), ..claims },
+fn active(Live { claims, scopes, agent, user, tenant, .. }: Live) -> Response {
+    let agent = agent.as_ref().map(|known| &known.agent).map(|agent| AboutAgent {
         agent_id: agent.id.0,
         agent_name: &agent.spec.name,
         agent_address: agent.spec.address.as_deref(),
         agent_role: tenant.role(agent.spec.role_id).map(|role| &*role.spec.name),
         agent_status: agent.state.status,
         sponsor: &agent.sponsor,
+    });
+    let delegation_scope =
+        claims.delegation_scope.as_ref().map(|_| scopes.iter().map(ToString::to_string).collect());
+    Json(Active {
+        active: true,
+        token_type: claims.token_type(),
+        claims: Claims {
+            scope: scopes.joined(),
+            delegation_scope,
+            lineage: Default::default(),
+            ..claims
+        },
+        username: user.as_ref().map(|user| &*user.spec.username),
+        agent,
     })
     .into_response()
 }

@@ -2,11 +2,19 @@
 
 mod discovery;
 mod errors;
+mod forward_auth;
 mod introspect;
+mod register;
 mod request;
 mod token;
+mod userinfo;
 
+use axum::routing::any;
+
+pub use self::request::parse_form;
+pub use self::token::Wish;
 use super::openapi::{Api, doc};
+use crate::domain::client_metadata::ClientMetadata;
 use crate::domain::text::FreeObject;
 
 pub fn api() -> Api {
@@ -23,14 +31,45 @@ pub fn api() -> Api {
             document("Metadata (OpenID Connect)"),
         )
         .get("/.well-known/jwks.json", discovery::jwks, document("Public keys"))
-        .get("/jwks.json", discovery::jwks, document("Public keys"));
+        .get("/jwks.json", discovery::jwks, document("Public keys"))
+        .get(
+            "/.well-known/oauth-protected-resource",
+            discovery::protected_resource,
+            document("Resource metadata (RFC 9728)"),
+        )
+        .post(
+            "/device/code",
+            token::device_code,
+            doc("Start the device flow (RFC 8628)").form::<Wish>().json::<token::DeviceReply>(),
+        )
+        .post(
+            "/oauth/register",
+            register::register,
+            document("Register a client (RFC 7591)").body::<ClientMetadata>().status(201),
+        )
+        .get("/userinfo", userinfo::userinfo, doc("Claims about the person").json::<FreeObject>())
+        .post("/userinfo", userinfo::userinfo, doc("Claims about the person").json::<FreeObject>())
+        .get(
+            "/forward-auth",
+            forward_auth::by_query,
+            doc("Check a request for a proxy").query::<forward_auth::Requirements>().status(200),
+        )
+        .map_router(|router| {
+            let for_envoy = "/{issuer}/forward-auth/{resource}/{scope}";
+            router
+                .route(for_envoy, any(forward_auth::by_path))
+                .route(&format!("{for_envoy}/{{*path}}"), any(forward_auth::by_path))
+        });
     for base in ["/oauth", ""] {
         let about_token = |summary| doc(summary).form::<introspect::TokenForm>();
         api = api
             .post(
                 &format!("{base}/token"),
                 token::token,
-                doc("Get a token").form::<token::TokenRequest>().json::<token::TokenReply>(),
+                doc("Get a token")
+                    .form::<token::TokenRequest>()
+                    .form::<Wish>()
+                    .json::<token::TokenReply>(),
             )
             .post(
                 &format!("{base}/introspect"),

@@ -5,22 +5,30 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use crate::domain::dpop::{Dpop, Target};
 use crate::domain::id::IssuerId;
+use crate::domain::jose::Jws;
 use crate::domain::{Fields, Invalid};
-use crate::http::auth::Authorization;
+use crate::http::auth::{Authorization, dpop_header};
 use crate::http::extract::{Context, IssuerName, media_type, read_body};
 use crate::http::{Problem, Result};
-use crate::service::tokens::Call;
-use crate::service::tokens::client::Credentials;
+use crate::service::tokens::client::{Credentials, Evidence, no_credentials};
+use crate::service::tokens::{Call, TokenError, access};
 use crate::service::{App, Error, directory};
 
 const MAX_PARAMETERS: usize = 64;
+const ASSERTION_TYPES: [&str; 2] = [
+    "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
+    "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe",
+];
 
 pub struct Posted {
     app: App,
     issuer: IssuerId,
     context: Context,
     authorization: std::result::Result<Option<Authorization>, Error>,
+    /// The DPoP proof, and the public URL that it must name.
+    proof: Option<(String, String)>,
     fields: Fields,
 }
 
@@ -47,6 +55,8 @@ impl FromRequest<App> for Posted {
             issuer: directory::issuer_id(app, &name).await?,
             context: Context::from_request_parts(&mut parts, app).await?,
             authorization: Authorization::of(&parts.headers),
+            proof: dpop_header(&parts.headers)
+                .map(|proof| (proof, format!("{}{}", app.public_url, parts.uri.path()))),
             app: app.clone(),
             fields,
         })
@@ -54,7 +64,7 @@ impl FromRequest<App> for Posted {
 }
 
 /// RFC 6749 §3.2: a parameter without a value is absent, and none may come twice.
-fn parse_form(body: &[u8]) -> Result<Fields> {
+pub fn parse_form(body: &[u8]) -> Result<Fields> {
     let mut parameters = serde_json::Map::new();
     for (name, value) in form_urlencoded::parse(body).filter(|(_, value)| !value.is_empty()) {
         if parameters.len() == MAX_PARAMETERS {
@@ -75,47 +85,106 @@ fn parse_form(body: &[u8]) -> Result<Fields> {
 
 impl Posted {
     pub fn call(&self) -> Call<'_> {
-        let Context { request_id, from } = &self.context;
-        Call { app: &self.app, issuer: self.issuer, from: *from, request_id }
+        self.context.call(&self.app, self.issuer)
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         Ok(self.fields.parse()?)
     }
 
+    pub fn dpop(&self) -> Result<Option<Dpop>> {
+        let check = |(proof, url): &(String, String)| {
+            access::verified(
+                proof,
+                &Target { method: "POST", url, access_token: None },
+                self.app.now(),
+            )
+        };
+        Ok(self.proof.as_ref().map(check).transpose()?)
+    }
+
+    pub async fn client(&self) -> Result<Credentials> {
+        Ok(self.credentials().await?.ok_or_else(no_credentials)?)
+    }
+
     /// From the `Authorization` header or the form, but not both (RFC 6749 §2.3).
-    pub fn credentials(&self) -> Result<Option<Credentials>> {
-        #[derive(Deserialize)]
-        struct InForm {
-            client_id: Option<String>,
-            client_secret: Option<String>,
+    pub async fn credentials(&self) -> Result<Option<Credentials>> {
+        let form: InForm = self.parse()?;
+        let credentials = match self.authorization.as_ref().map_err(Error::clone)? {
+            None => form.into_credentials()?,
+            Some(_) if form.client_secret.is_some() || form.client_assertion.is_some() => {
+                return Err(Invalid::new(
+                    "Authorization",
+                    "must not be sent with credentials in the form",
+                )
+                .into());
+            }
+            Some(header) => match in_header(header) {
+                sent if form.client_id.is_none_or(|id| id == sent.id) => Some(sent),
+                _ => {
+                    return Err(Invalid::new(
+                        "client_id",
+                        "is not the client of the Authorization header",
+                    )
+                    .into());
+                }
+            },
+        };
+        match credentials {
+            Some(credentials) => Ok(Some(credentials.resolved(&self.call()).await?)),
+            None => Ok(None),
         }
-        let InForm { client_id, client_secret } = self.parse()?;
-        let Some(header) = self.authorization.as_ref().map_err(Error::clone)? else {
-            return Ok(client_id
-                .zip(client_secret)
-                .map(|(id, secret)| Credentials { id, secret: secret.into() }));
+    }
+}
+
+fn in_header(header: &Authorization) -> Credentials {
+    let (Authorization::Basic(text) | Authorization::Bearer(text) | Authorization::Dpop(text)) =
+        header;
+    let Some((id, secret)) = text.split_once(':') else {
+        return Credentials { id: String::new(), evidence: Evidence::Token(text.as_str().into()) };
+    };
+    // §2.3.1 has clients form-encode both. An API key is sent as it is, as everywhere else.
+    let decode = |text: &str| match id.starts_with("key_") {
+        true => text.to_owned(),
+        false => percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned(),
+    };
+    // Some libraries send a public client's id with an empty secret.
+    let evidence =
+        if secret.is_empty() { Evidence::None } else { Evidence::Secret(decode(secret).into()) };
+    Credentials { id: decode(id), evidence }
+}
+
+#[derive(Deserialize)]
+struct InForm {
+    client_id: Option<String>,
+    client_secret: Option<String>,
+    client_assertion_type: Option<String>,
+    client_assertion: Option<String>,
+}
+
+impl InForm {
+    fn into_credentials(self) -> Result<Option<Credentials>> {
+        let Some(assertion) = self.client_assertion else {
+            let evidence =
+                self.client_secret.map_or(Evidence::None, |secret| Evidence::Secret(secret.into()));
+            return Ok(self.client_id.map(|id| Credentials { id, evidence }));
         };
-        let (Authorization::Basic(pair) | Authorization::Bearer(pair)) = header;
-        let (id, secret) = pair.split_once(':').unwrap_or(("", pair));
-        // §2.3.1 has clients form-encode both. An API key is sent as it is, as everywhere else.
-        let decode = |text: &str| match id.starts_with("key_") {
-            true => text.to_owned(),
-            false => percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned(),
-        };
-        let credentials = Credentials { id: decode(id), secret: decode(secret).into() };
-        if client_secret.is_some() {
+        if self.client_secret.is_some() {
+            return Err(
+                Invalid::new("client_secret", "must not be sent with a client_assertion").into()
+            );
+        }
+        if self.client_assertion_type.is_none_or(|kind| !ASSERTION_TYPES.contains(&&*kind)) {
             return Err(Invalid::new(
-                "client_secret",
-                "must not be sent with an Authorization header",
+                "client_assertion_type",
+                format!("must be {}", ASSERTION_TYPES[0]),
             )
             .into());
         }
-        if client_id.is_some_and(|id| id != credentials.id) {
-            return Err(
-                Invalid::new("client_id", "is not the client of the Authorization header").into()
-            );
-        }
-        Ok(Some(credentials))
+        // A platform's token file may end in a line break.
+        let jws = Jws::parse(assertion.trim())
+            .ok_or_else(|| TokenError::Client("the client_assertion is not a JWT".into()))?;
+        let id = self.client_id.unwrap_or_else(|| jws.text("sub").unwrap_or_default().to_owned());
+        Ok(Some(Credentials { id, evidence: Evidence::Assertion(Box::new(jws)) }))
     }
 }

@@ -1,4 +1,4 @@
-//! The token endpoint.
+//! The token endpoint, and the device authorization endpoint beside it.
 
 use axum::Json;
 use axum::http::StatusCode;
@@ -9,26 +9,64 @@ use utoipa::ToSchema;
 
 use super::request::Posted;
 use crate::domain::agent::Grant;
+use crate::domain::approval::POLL_INTERVAL;
 use crate::domain::scope::Scopes;
 use crate::domain::text::AbsoluteUri;
 use crate::domain::{Invalid, Word};
 use crate::http::{Problem, Result};
-use crate::service::tokens::{Ask, Issued, agent_identity, client, client_credentials};
+use crate::service::tokens::device::{self, Started};
+use crate::service::tokens::redemption::{self, Voucher};
+use crate::service::tokens::{
+    Ask, Issued, agent_identity, client_credentials, exchange, jwt_bearer,
+};
 
-/// Client credentials may be in the form too, as `client_id` and `client_secret`.
+const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
+const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
+
+/// Client credentials may be in the form too: `client_id` with `client_secret` or `client_assertion`.
 #[derive(Deserialize, ToSchema)]
 pub struct TokenRequest {
     #[schema(value_type = Grant)]
     grant_type: String,
-    scope: Option<String>,
-    /// The API that the token is for (RFC 8707).
-    resource: Option<String>,
-    /// AID: the signed identity.
     agent_identity: Option<String>,
-    /// AID: the proof of possession.
     proof: Option<String>,
-    /// AID: `access_token`.
+    /// AID: `access_token` or `api_key`.
     requested_credential_type: Option<String>,
+    subject_token: Option<String>,
+    subject_token_type: Option<String>,
+    requested_token_type: Option<String>,
+    actor_token: Option<String>,
+    assertion: Option<String>,
+    device_code: Option<String>,
+    code: Option<String>,
+    code_verifier: Option<String>,
+    redirect_uri: Option<String>,
+    refresh_token: Option<String>,
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct Wish {
+    scope: Option<String>,
+    /// The API that the token is for (RFC 8707). `audience` means the same.
+    resource: Option<String>,
+    audience: Option<String>,
+}
+
+impl Wish {
+    pub fn into_ask(self) -> Result<Ask> {
+        let refuse = |code, message| Problem::new(StatusCode::BAD_REQUEST, message).code(code);
+        if self.resource.as_ref().zip(self.audience.as_ref()).is_some_and(|(a, b)| a != b) {
+            return Err(refuse("invalid_target", "resource and audience must not differ".into()));
+        }
+        let scopes = Scopes::parse(self.scope.as_deref().unwrap_or_default());
+        let resource = self.resource.or(self.audience).map(AbsoluteUri::try_from).transpose();
+        Ok(Ask {
+            scopes: scopes.map_err(|why| refuse("invalid_scope", why))?,
+            resource: resource
+                .map_err(|why| refuse("invalid_target", format!("resource {why}")))?,
+            ..Ask::default()
+        })
+    }
 }
 
 #[derive(Serialize, ToSchema)]
@@ -39,6 +77,12 @@ pub struct TokenReply {
     #[serde(skip_serializing_if = "Option::is_none")]
     scope: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    refresh_token: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    id_token: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    issued_token_type: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     credential_type: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     agent_address: Option<String>,
@@ -47,35 +91,102 @@ pub struct TokenReply {
 pub async fn token(posted: Posted) -> Result<impl IntoResponse> {
     let request: TokenRequest = posted.parse()?;
     let grant = Grant::parse(&request.grant_type).ok_or_else(unsupported_grant)?;
-    let (call, ask) = (posted.call(), request.ask()?);
-    let issued = match grant {
+    let opaque = grant == Grant::AgentIdentity && request.wants_api_key()?;
+    let ask = Ask { dpop: posted.dpop()?, opaque, ..posted.parse::<Wish>()?.into_ask()? };
+    let Issued { token, claims, refresh_token, id_token } = match grant {
         Grant::ClientCredentials => {
-            let credentials = posted.credentials()?.ok_or(client::MISSING)?;
-            client_credentials::grant(call, &credentials, ask).await?
+            client_credentials::grant(posted.call(), &posted.client().await?, ask).await?
         }
-        Grant::AgentIdentity => {
-            if request.requested_credential_type.is_some_and(|kind| kind != "access_token") {
-                return Err(
-                    Invalid::new("requested_credential_type", "must be access_token").into()
-                );
-            }
-            let identity = required("agent_identity", &request.agent_identity)?;
-            agent_identity::grant(call, identity, required("proof", &request.proof)?, ask).await?
-        }
+        // Boxed, so that the grant above does not carry the others' large futures.
+        _ => Box::pin(other_grant(&posted, grant, &request, ask)).await?,
     };
-    Ok(([(PRAGMA, "no-cache")], Json(TokenReply::from(issued))))
+    let reply = TokenReply {
+        access_token: token,
+        token_type: claims.token_type(),
+        expires_in: claims.exp - claims.iat,
+        scope: claims.scope,
+        refresh_token,
+        id_token,
+        issued_token_type: (grant == Grant::TokenExchange).then_some(ACCESS_TOKEN),
+        credential_type: claims
+            .aid
+            .as_ref()
+            .map(|_| if opaque { "api_key" } else { "access_token" }),
+        agent_address: claims.aid.map(|aid| aid.agent_address),
+    };
+    Ok(([(PRAGMA, "no-cache")], Json(reply)))
+}
+
+async fn other_grant(
+    posted: &Posted,
+    grant: Grant,
+    request: &TokenRequest,
+    ask: Ask,
+) -> Result<Issued> {
+    let call = posted.call();
+    if grant == Grant::AgentIdentity {
+        let identity = required("agent_identity", &request.agent_identity)?;
+        return Ok(
+            agent_identity::grant(call, identity, required("proof", &request.proof)?, ask).await?
+        );
+    }
+    let client = &posted.client().await?;
+    Ok(match grant {
+        Grant::TokenExchange => exchange::grant(call, client, request.subject_token()?, ask).await,
+        Grant::JwtBearer => {
+            jwt_bearer::grant(call, client, required("assertion", &request.assertion)?, ask).await
+        }
+        Grant::DeviceCode => {
+            device::grant(call, client, required("device_code", &request.device_code)?, ask).await
+        }
+        Grant::RefreshToken => {
+            redemption::refresh(
+                call,
+                client,
+                required("refresh_token", &request.refresh_token)?,
+                ask,
+            )
+            .await
+        }
+        Grant::AuthorizationCode => {
+            let verifier = request.code_verifier.as_deref().unwrap_or_default();
+            let terms = Voucher::Code { verifier, redirect_uri: request.redirect_uri.as_deref() };
+            redemption::code(call, client, required("code", &request.code)?, terms, ask).await
+        }
+        _ => return Err(unsupported_grant()),
+    }?)
 }
 
 impl TokenRequest {
-    fn ask(&self) -> Result<Ask> {
-        let refuse = |code, message| Problem::new(StatusCode::BAD_REQUEST, message).code(code);
-        let scopes = Scopes::parse(self.scope.as_deref().unwrap_or_default());
-        let resource = self.resource.clone().map(AbsoluteUri::try_from).transpose();
-        Ok(Ask {
-            scopes: scopes.map_err(|why| refuse("invalid_scope", why))?,
-            resource: resource
-                .map_err(|why| refuse("invalid_target", format!("resource {why}")))?,
-        })
+    fn wants_api_key(&self) -> Result<bool> {
+        match self.requested_credential_type.as_deref() {
+            None | Some("access_token") => Ok(false),
+            Some("api_key") => Ok(true),
+            Some(_) => {
+                Err(Invalid::new("requested_credential_type", "must be access_token or api_key")
+                    .into())
+            }
+        }
+    }
+
+    /// RFC 8693 §2.2.2 makes an unsupported type an `invalid_request`. Obexal's clients send none.
+    fn subject_token(&self) -> Result<&str> {
+        for (name, kind) in [
+            ("subject_token_type", &self.subject_token_type),
+            ("requested_token_type", &self.requested_token_type),
+        ] {
+            if kind.as_deref().is_some_and(|kind| kind != ACCESS_TOKEN && kind != JWT) {
+                return Err(Invalid::new(name, format!("must be {ACCESS_TOKEN}")).into());
+            }
+        }
+        if self.actor_token.is_some() {
+            return Err(Invalid::new(
+                "actor_token",
+                "is not taken: the actor is the client that authenticates",
+            )
+            .into());
+        }
+        required("subject_token", &self.subject_token)
     }
 }
 
@@ -89,15 +200,26 @@ fn unsupported_grant() -> Problem {
     Problem::new(StatusCode::BAD_REQUEST, message).code("unsupported_grant_type")
 }
 
-impl From<Issued> for TokenReply {
-    fn from(Issued { token, claims }: Issued) -> Self {
-        Self {
-            access_token: token,
-            token_type: "Bearer",
-            expires_in: claims.exp - claims.iat,
-            scope: claims.scope,
-            credential_type: claims.aid.as_ref().map(|_| "access_token"),
-            agent_address: claims.aid.map(|aid| aid.agent_address),
-        }
-    }
+#[derive(Serialize, ToSchema)]
+pub struct DeviceReply {
+    device_code: String,
+    user_code: String,
+    verification_uri: String,
+    verification_uri_complete: String,
+    expires_in: i64,
+    interval: i64,
+}
+
+pub async fn device_code(posted: Posted) -> Result<Json<DeviceReply>> {
+    let ask = posted.parse::<Wish>()?.into_ask()?;
+    let Started { device_code, approval, issuer_url } =
+        device::start(posted.call(), &posted.client().await?, ask).await?;
+    Ok(Json(DeviceReply {
+        device_code,
+        verification_uri: format!("{issuer_url}/device"),
+        verification_uri_complete: format!("{issuer_url}/device?user_code={}", approval.user_code),
+        expires_in: approval.question.lifetime().whole_seconds(),
+        interval: POLL_INTERVAL.whole_seconds(),
+        user_code: approval.user_code,
+    }))
 }

@@ -14,6 +14,7 @@ use crate::domain::issuer::{Issuer, Settings};
 use crate::domain::resource::Resource;
 use crate::domain::role::{Role, RoleId};
 use crate::domain::signing_key::{Algorithm, KeyPhase, SigningKey};
+use crate::domain::trusted_issuer::TrustedIssuer;
 use crate::service::{App, Result};
 use crate::store::{self, record};
 
@@ -21,10 +22,14 @@ pub struct Tenant {
     pub issuer: Issuer,
     /// The `iss` of its tokens.
     pub url: String,
+    url_by_id: String,
+    /// The `resource` of a token for the management API.
+    pub management_audience: String,
     pub(super) revision: Uuid,
     /// In the order of their ids, as are resources and keys.
     pub roles: Vec<Role>,
     pub resources: Vec<Resource>,
+    pub trusted_issuers: Vec<TrustedIssuer>,
     by_identifier: HashMap<String, usize>,
     keys: Vec<Key>,
 }
@@ -50,8 +55,11 @@ impl Tenant {
         });
         Ok(Some(Self {
             url: format!("{}/{}", app.public_url, issuer.slug),
+            url_by_id: format!("{}/{id}", app.public_url),
+            management_audience: format!("{}/v1", app.public_url),
             issuer,
             revision,
+            trusted_issuers: record::all(db, id).await?,
             keys: keys.collect::<Result<_>>()?,
             roles: record::all(db, id).await?,
             by_identifier: identifiers.zip(0..).collect(),
@@ -65,6 +73,24 @@ impl Tenant {
 
     pub fn settings(&self) -> &Settings {
         self.issuer.settings()
+    }
+
+    /// Both URLs at which it answers.
+    pub fn urls(&self) -> [&str; 2] {
+        [&self.url, &self.url_by_id]
+    }
+
+    pub fn is_management(&self, audience: Option<&str>) -> bool {
+        audience == Some(&self.management_audience)
+    }
+
+    pub fn trusted(&self, iss: &str) -> Option<&TrustedIssuer> {
+        self.trusted_issuers.iter().find(|trusted| *trusted.spec.issuer == *iss)
+    }
+
+    /// The trusted issuers through which people can sign in.
+    pub fn providers(&self) -> impl Iterator<Item = &TrustedIssuer> {
+        self.trusted_issuers.iter().filter(|trusted| trusted.spec.client_id.is_some())
     }
 
     pub fn role(&self, id: Option<RoleId>) -> Option<&Role> {
@@ -120,6 +146,6 @@ impl Tenant {
         let roles = self.roles.iter().map(|role| &role.spec.scopes);
         let scopes = roles.chain(self.resources.iter().map(|resource| &resource.spec.scopes));
         let parts: usize = scopes.map(|scopes| 500 + super::weight_of(scopes)).sum();
-        super::weight_of(&self.issuer) + parts + 8000 * self.keys.len()
+        super::weight_of(&(&self.issuer, &self.trusted_issuers)) + parts + 8000 * self.keys.len()
     }
 }

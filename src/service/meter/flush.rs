@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, HashMap};
 use uuid::Uuid;
 
 use super::{MAX_PENDING, Reading};
-use crate::domain::activity::{Activity, Outcome};
+use crate::domain::activity::Activity;
 use crate::domain::anomaly::{AnomalyKind, Burst};
-use crate::domain::event::{Actor, ActorKind, Subject};
+use crate::domain::event::{Actor, Subject};
 use crate::domain::id::AgentId;
 use crate::service::{App, Change, Origin, Result, anomalies};
 use crate::store;
@@ -54,7 +54,7 @@ async fn write(app: &App, readings: &[Reading]) -> Result<()> {
     }
     for (reading, data) in readings.iter().filter_map(|it| Some((it, it.event.as_ref()?))) {
         let agent = &reading.agent.agent;
-        let actor = Actor::new(ActorKind::Agent, agent.id, &agent.spec.name);
+        let actor = Actor::agent(agent);
         (change.origin, change.now) = (Origin { actor, ..origin_of(reading) }, reading.at);
         change.record(
             "machine.token.issued",
@@ -71,8 +71,8 @@ async fn count_uses<'r>(
     readings: &'r [Reading],
 ) -> Result<Vec<(&'r Reading, Burst)>> {
     let mut uses = HashMap::<Uuid, (&Reading, Uses)>::new();
-    for reading in readings.iter().filter(|reading| reading.outcome == Outcome::Issued) {
-        for id in [id_of(reading).0].into_iter().chain(reading.verifier.map(|id| id.0)) {
+    for reading in readings {
+        for id in reading.used() {
             let count = uses.get(&id).map_or(0, |(_, so_far)| so_far.count) + 1;
             let issuer = reading.tenant.id();
             uses.insert(id, (reading, Uses { issuer, id, count, last_at: reading.at }));

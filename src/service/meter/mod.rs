@@ -8,14 +8,15 @@ use std::time::Duration;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 use serde_json::Value;
+use uuid::Uuid;
 
 pub use self::flush::flush;
-use super::directory::{KnownAgent, Tenant};
+use super::directory::{KnownAgent, Tenant, View};
 use crate::domain::Timestamp;
 use crate::domain::activity::Outcome;
 use crate::domain::agent::Grant;
 use crate::domain::anomaly::AnomalyKind;
-use crate::domain::id::{AgentId, VerifierId};
+use crate::domain::id::{AgentId, DelegationId, VerifierId};
 
 /// Reached only if Postgres answers reads but refuses writes for a long time.
 const MAX_PENDING: usize = 200_000;
@@ -31,9 +32,35 @@ pub struct Reading {
     pub audience: Option<String>,
     pub outcome: Outcome,
     pub verifier: Option<VerifierId>,
+    pub delegation: Option<DelegationId>,
     pub anomaly: Option<AnomalyKind>,
     /// The data of a `machine.token.issued` event, if the issuer wants those.
     pub event: Option<Box<Value>>,
+}
+
+impl Reading {
+    pub fn new(view: &View<'_>, agent: Arc<KnownAgent>, grant: Grant, outcome: Outcome) -> Self {
+        let (tenant, at) = (view.tenant.clone(), view.app.now());
+        Self {
+            tenant,
+            agent,
+            at,
+            grant,
+            outcome,
+            audience: None,
+            verifier: None,
+            delegation: None,
+            anomaly: None,
+            event: None,
+        }
+    }
+
+    /// What it counts as a use of. A device that only claimed to be the agent does not use that.
+    fn used(&self) -> impl Iterator<Item = Uuid> {
+        let agent = (self.outcome == Outcome::Issued).then_some(self.agent.agent.id.0);
+        let verifier = agent.and(self.verifier).map(|id| id.0);
+        [agent, verifier, self.delegation.map(|id| id.0)].into_iter().flatten()
+    }
 }
 
 pub struct Meter {

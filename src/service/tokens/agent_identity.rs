@@ -1,12 +1,17 @@
 //! The AID grant, `urn:aid:agent-identity`: a signed identity and a proof of holding its key.
 
-use super::{Ask, Call, Issued, Proven, TokenError, issue, reading};
+use super::client::{self, Claimant};
+use super::minting::Minting;
+use super::{Ask, Call, Issued, TokenError};
 use crate::domain::activity::Outcome;
 use crate::domain::agent::Grant;
 use crate::domain::aid::{self, Proof, ProofError, PublicKey};
+use crate::domain::claims::AuthMethod;
+use crate::domain::gate::Refusal;
 use crate::domain::verifier::Credential;
 use crate::service::Error;
 use crate::service::directory::{self, View};
+use crate::service::meter::Reading;
 use crate::store;
 
 pub async fn grant(
@@ -27,19 +32,33 @@ pub async fn grant(
     // the caller learns nothing about the agent, not even that there is one.
     if let Err(error) = check_proof(&view, &key, proof, known.is_some()).await? {
         if let Some(known) = known {
-            call.app.meter.record(reading(&view, known, Grant::AgentIdentity, Outcome::Failed));
+            call.app.meter.record(Reading::new(
+                &view,
+                known,
+                Grant::AgentIdentity,
+                Outcome::Failed,
+            ));
         }
         return Err(call.failed(&view, error));
     }
 
-    let proven = known.and_then(|known| {
+    let claimant = known.and_then(|known| {
         let verifier = known.verifiers.iter().find(|verifier| {
             matches!(&verifier.credential, Credential::AidKey { key: held, .. } if *held == key)
         });
-        Some(Proven { verifier: verifier?.id, known })
+        Some(Claimant {
+            proof: client::Proof::Verifier(verifier?.id, AuthMethod::AgentIdentity),
+            known,
+        })
     });
-    let proven = proven.ok_or_else(|| call.failed(&view, TokenError::NotRegistered))?;
-    issue(&view, proven, Grant::AgentIdentity, ask).await
+    let Some(claimant) = claimant else {
+        let requests = store::approvals::on_topic(call.issuer, &key.lookup(), call.app.now());
+        return Err(match requests.count_up_to(&mut *call.app.db().await?, 1).await? {
+            0 => call.failed(&view, TokenError::NotRegistered),
+            _ => TokenError::Refused(Grant::AgentIdentity, Refusal::Pending),
+        });
+    };
+    Minting { view: &view, claimant, grant: Grant::AgentIdentity, ask }.for_itself().await
 }
 
 async fn check_proof(
@@ -49,9 +68,8 @@ async fn check_proof(
     is_registered: bool,
 ) -> Result<Result<(), ProofError>, Error> {
     let (app, tenant) = (view.app, &view.tenant);
-    let url_by_id = format!("{}/{}", app.public_url, tenant.id());
     let checked = Proof::for_token(encoded)
-        .and_then(|proof| proof.verify(key, &[&tenant.url, &url_by_id], app.now()).map(|()| proof));
+        .and_then(|proof| proof.verify(key, &tenant.urls(), app.now()).map(|()| proof));
     // Ed25519 is deterministic and the proof has no nonce, so an agent's honest requests within one
     // second carry the same proof. That is why single use is not the default.
     match checked {

@@ -1,114 +1,165 @@
-//! Authenticating the client of an OAuth endpoint.
+//! Finding out who the client of an OAuth endpoint is.
 
 use std::sync::Arc;
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::{Call, Proven, TokenError, reading};
+use super::{Call, TokenError, assertion};
 use crate::domain::activity::Outcome;
 use crate::domain::agent::Grant;
 use crate::domain::anomaly::AnomalyKind;
-use crate::domain::event::{Actor, ActorKind};
-use crate::domain::gate;
-use crate::domain::id::{AgentId, IssuerId, KeyId, ResourceId};
-use crate::domain::permission::{Access, Area};
-use crate::domain::resource::{Availability, Resource};
+use crate::domain::application::Application;
+use crate::domain::claims::AuthMethod;
+use crate::domain::client_metadata::document_url;
+use crate::domain::id::{AgentId, ApplicationId, IssuerId, VerifierId};
+use crate::domain::jose::Jws;
 use crate::domain::verifier::{SecretHash, matching_secret};
-use crate::service::directory::{KnownAgent, View, Watched};
+use crate::service::directory::{self, KnownAgent, View, Watched};
 use crate::service::meter::Reading;
-use crate::service::{Admin, Error};
+use crate::store::{self, record};
 
 /// The same for every way of being wrong, so that it tells a stranger nothing.
-const UNKNOWN: TokenError = TokenError::Client("the client is unknown or its secret is wrong");
-pub const MISSING: TokenError =
-    TokenError::Client("send client_id and client_secret, in the form or by HTTP Basic");
+pub fn unknown_client() -> TokenError {
+    TokenError::Client("the client is unknown or its credentials are wrong".into())
+}
 
-#[derive(Debug)]
+pub fn no_credentials() -> TokenError {
+    TokenError::Client(
+        "send client_id and client_secret, in the form or by HTTP Basic, or a client_assertion"
+            .into(),
+    )
+}
+
 pub struct Credentials {
     pub id: String,
-    pub secret: SecretString,
+    pub evidence: Evidence,
+}
+
+pub enum Evidence {
+    Secret(SecretString),
+    Assertion(Box<Jws>),
+    /// An administrator's access token.
+    Token(SecretString),
+    None,
 }
 
 impl Credentials {
+    /// Puts the agent's id in the place of the URL of its metadata document.
+    pub async fn resolved(mut self, call: &Call<'_>) -> Result<Self, TokenError> {
+        if let Some(url) = self.id.starts_with("http").then(|| document_url(&self.id)).flatten()
+            && let Some(agent) =
+                store::agents::by_client_url(&mut *call.app.db().await?, call.issuer, &url).await?
+        {
+            self.id = agent.id.to_string();
+        }
+        Ok(self)
+    }
+
     /// What the request's view must include for these to be checked.
     pub fn watched(&self, issuer: IssuerId) -> Option<Watched> {
         AgentId::parse(&self.id).map(|id| Watched::Agent(issuer, id))
     }
+
+    pub async fn look<'a>(&self, call: &Call<'a>) -> Result<View<'a>, TokenError> {
+        Ok(directory::look(call.app, call.issuer, self.watched(call.issuer)).await?)
+    }
 }
 
-/// Checks an agent's secret and nothing else about it. With a `grant`, a failure counts in its
-/// activity.
+/// A caller in an agent's name.
+pub struct Claimant {
+    pub known: Arc<KnownAgent>,
+    pub proof: Proof,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Proof {
+    Verifier(VerifierId, AuthMethod),
+    /// None, from an agent that is registered to have none.
+    Public,
+    None,
+}
+
+/// Checks an agent's credentials and nothing else about it. With a `grant`, a failure counts in
+/// its activity.
 pub async fn prove_agent(
     call: &Call<'_>,
     view: &View<'_>,
     credentials: &Credentials,
     grant: Option<Grant>,
-) -> Result<Proven, TokenError> {
+) -> Result<Claimant, TokenError> {
+    if matches!(credentials.evidence, Evidence::None) {
+        return Err(call.failed(view, no_credentials()));
+    }
+    name_agent(call, view, credentials, grant).await
+}
+
+/// As [`prove_agent`], but also takes an id alone. Credentials that are sent must be right.
+pub async fn name_agent(
+    call: &Call<'_>,
+    view: &View<'_>,
+    credentials: &Credentials,
+    grant: Option<Grant>,
+) -> Result<Claimant, TokenError> {
     let known = match AgentId::parse(&credentials.id) {
         Some(id) => view.agent(id).await?,
         None => None,
     };
-    let known = known.ok_or_else(|| call.failed(view, UNKNOWN))?;
-    let (outcome, anomaly, error) =
-        match matching_secret(&known.verifiers, credentials.secret.expose_secret()) {
-            None => (Outcome::Failed, None, call.failed(view, UNKNOWN)),
-            Some(verifier) if verifier.is_expired(call.app.now()) => {
-                let error = TokenError::Client("the secret has expired");
-                (Outcome::Stopped, Some(AnomalyKind::ExpiredSecret), error)
-            }
-            Some(verifier) => return Ok(Proven { verifier: verifier.id, known }),
-        };
+    let known = known.ok_or_else(|| call.failed(view, unknown_client()))?;
+    let found = match &credentials.evidence {
+        Evidence::None => {
+            let proof = if known.agent.spec.public_client { Proof::Public } else { Proof::None };
+            return Ok(Claimant { known, proof });
+        }
+        Evidence::Secret(secret) => matching_secret(&known.verifiers, secret.expose_secret())
+            .map(|it| (it, AuthMethod::ApiKey))
+            .ok_or_else(unknown_client),
+        // Boxed to keep the secret's path, which is the hot one, small.
+        Evidence::Assertion(jws) => Box::pin(assertion::verify(view, &known, jws)).await?,
+        Evidence::Token(_) => Err(unknown_client()),
+    };
+    let (outcome, anomaly, error) = match found {
+        Err(error) => (Outcome::Failed, None, call.failed(view, error)),
+        Ok((verifier, _)) if verifier.is_expired(call.app.now()) => {
+            let error = TokenError::Client(format!(
+                "the {} verifier has expired",
+                verifier.credential.kind()
+            ));
+            (Outcome::Stopped, Some(AnomalyKind::ExpiredSecret), error)
+        }
+        Ok((verifier, method)) => {
+            return Ok(Claimant { proof: Proof::Verifier(verifier.id, method), known });
+        }
+    };
     if let Some(grant) = grant {
-        call.app.meter.record(Reading { anomaly, ..reading(view, known, grant, outcome) });
+        call.app.meter.record(Reading { anomaly, ..Reading::new(view, known, grant, outcome) });
     }
     Err(error)
 }
 
-/// Who is asking about a token.
-pub enum Inspector<'a> {
-    Resource(&'a Resource),
-    Agent(Arc<KnownAgent>),
-    Admin(Box<Admin>),
+/// A client that may hold codes and refresh tokens.
+pub enum Client {
+    Agent(Claimant),
+    Application(Box<Application>),
 }
 
-impl<'a> Inspector<'a> {
-    /// `access` is what an API key must have to the issuer's tokens.
-    pub async fn authenticate(
-        call: &Call<'_>,
-        view: &'a View<'_>,
-        credentials: &Credentials,
-        access: Access,
-    ) -> Result<Self, TokenError> {
-        let secret = credentials.secret.expose_secret();
-        if let Some(id) = ResourceId::parse(&credentials.id) {
-            let resource = view.tenant.resource(id);
-            return match resource.filter(|it| it.secret_hash == SecretHash::of(secret)) {
-                Some(it) if it.spec.status == Availability::Active => Ok(Self::Resource(it)),
-                Some(_) => Err(TokenError::Client("the resource is disabled")),
-                None => Err(call.failed(view, UNKNOWN)),
-            };
-        }
-        if let Some(id) = KeyId::parse(&credentials.id) {
-            let admin = match Admin::by_key(call.app, id, secret, call.from).await {
-                Err(Error::Unauthenticated(_)) => None,
-                admin => Some(admin?).filter(|admin| admin.within(view.tenant.clone()).is_some()),
-            };
-            let admin = admin.ok_or_else(|| call.failed(view, UNKNOWN))?;
-            admin.require(Area::Tokens, access)?;
-            return Ok(Self::Admin(Box::new(admin)));
-        }
-        let Proven { known, .. } = prove_agent(call, view, credentials, None).await?;
-        let now = call.app.now();
-        gate::in_good_standing(&view.tenant.issuer, &known.party(&view.tenant, now), now)
-            .map_err(|refusal| Error::Unauthenticated(refusal.to_string()))?;
-        Ok(Self::Agent(known))
-    }
-
-    pub fn actor(&self) -> Actor {
-        match self {
-            Self::Resource(it) => Actor::new(ActorKind::Service, it.id, &it.spec.name),
-            Self::Agent(it) => Actor::new(ActorKind::Agent, it.agent.id, &it.agent.spec.name),
-            Self::Admin(admin) => admin.origin.actor.clone(),
-        }
-    }
+pub async fn identify(
+    call: &Call<'_>,
+    view: &View<'_>,
+    credentials: &Credentials,
+) -> Result<Client, TokenError> {
+    let Some(id) = ApplicationId::parse(&credentials.id) else {
+        return name_agent(call, view, credentials, None).await.map(Client::Agent);
+    };
+    let application =
+        record::find::<Application>(&mut *call.app.db().await?, call.issuer, id).await?;
+    let holds = |application: &Application| match (&credentials.evidence, application.secret_hash) {
+        (Evidence::Secret(secret), Some(hash)) => hash == SecretHash::of(secret.expose_secret()),
+        (Evidence::None, None) => true,
+        _ => false,
+    };
+    application
+        .filter(holds)
+        .map(Box::new)
+        .map(Client::Application)
+        .ok_or_else(|| call.failed(view, unknown_client()))
 }

@@ -2,52 +2,81 @@
 
 use serde_json::json;
 
-use super::client::{Credentials, Inspector, MISSING};
+use super::client::{Credentials, no_credentials};
+use super::inspector::Inspector;
+use super::redemption::REFRESH;
 use super::{Call, TokenError, presented};
-use crate::domain::claims::Claims;
+use crate::domain::authorization::Authorization;
+use crate::domain::delegation::Delegation;
 use crate::domain::event::Subject;
+use crate::domain::id::AuthorizationId;
 use crate::domain::permission::Access;
 use crate::domain::{Invalid, Timestamp};
-use crate::service::{Change, Error, Origin, Result};
-use crate::store;
+use crate::service::{Change, Error, authorizations};
+use crate::store::{self, record};
 
+/// §2.1: it must have been issued to the client that asks.
+const NOT_YOURS: TokenError = TokenError::NotYours("the token was issued to another client");
+
+/// §2.2: a token that is not valid needs no revoking, and is no error.
 pub async fn revoke(
     call: Call<'_>,
     credentials: Option<&Credentials>,
     token: Option<&str>,
 ) -> Result<(), TokenError> {
     let (view, claims) = presented::open(&call, credentials, token.unwrap_or_default()).await?;
-    let credentials = credentials.ok_or_else(|| call.failed(&view, MISSING))?;
+    let credentials = credentials.ok_or_else(|| call.failed(&view, no_credentials()))?;
     let inspector = Inspector::authenticate(&call, &view, credentials, Access::Write).await?;
-    token.ok_or_else(|| Error::from(Invalid::required("token")))?;
+    let token = token.ok_or_else(|| Error::from(Invalid::required("token")))?;
 
-    // §2.2: a token that is not valid needs no revoking, and is no error.
-    let Some(claims) = claims.filter(|claims| call.app.now().seconds() < claims.exp) else {
-        return Ok(());
-    };
-    // §2.1: it must have been issued to the client that asks.
-    let is_theirs = match &inspector {
-        Inspector::Agent(known) => claims.agent_id() == Some(known.agent.id),
-        Inspector::Resource(resource) => claims.resource() == Some(&resource.spec.identifier),
-        Inspector::Admin(_) => true,
-    };
-    if !is_theirs {
-        return Err(TokenError::NotYours);
+    let mut change = Change::begin(call.app, call.origin(&view, inspector.actor())).await?;
+    if let Some((id, _)) = call.app.keyring.read_voucher(REFRESH, token) {
+        revoke_family(&call, &mut change, &inspector, id.into()).await?;
+    } else if let Some(claims) = claims.filter(|claims| change.now.seconds() < claims.exp) {
+        if !inspector.owns(&claims) {
+            return Err(NOT_YOURS);
+        }
+        if store::tokens::revoke(
+            change.db(),
+            call.issuer,
+            claims.jti,
+            Timestamp::from_seconds(claims.exp),
+        )
+        .await?
+        {
+            let subject =
+                Subject::within(call.issuer).agent(claims.agent_id()).user(claims.user_id());
+            change.record(
+                "token.revoked",
+                subject,
+                json!({"jti": claims.jti, "audience": claims.resource(), "exp": claims.exp}),
+            );
+        }
     }
-    let origin = Origin {
-        request_id: Some(call.request_id.to_owned()),
-        ..Origin::new(inspector.actor(), view.tenant.issuer.account_id)
-    };
-    Ok(record(&call, origin, &claims).await?)
+    Ok(change.commit().await?)
 }
 
-async fn record(call: &Call<'_>, origin: Origin, claims: &Claims) -> Result<()> {
-    let mut change = Change::begin(call.app, origin).await?;
-    let expiry = Timestamp::from_seconds(claims.exp);
-    if store::tokens::revoke(change.db(), call.issuer, claims.jti, expiry).await? {
-        let subject = Subject::within(call.issuer).agent(claims.agent_id());
-        let data = json!({"jti": claims.jti, "audience": claims.resource(), "exp": claims.exp});
-        change.record("token.revoked", subject, data);
+async fn revoke_family(
+    call: &Call<'_>,
+    change: &mut Change<'_>,
+    inspector: &Inspector<'_>,
+    id: AuthorizationId,
+) -> Result<(), TokenError> {
+    let Some(family) = record::lock::<Authorization>(change.db(), call.issuer, id).await? else {
+        return Ok(());
+    };
+    let is_theirs = match (inspector, family.delegation_id) {
+        (Inspector::Agent(known), Some(id)) => {
+            record::find::<Delegation>(change.db(), call.issuer, id)
+                .await?
+                .is_some_and(|it| it.agent_id == known.agent.id)
+        }
+        (Inspector::Application(application), _) => family.application_id == Some(application.id),
+        (Inspector::Admin(_), _) => true,
+        (Inspector::Agent(_) | Inspector::Resource(_), _) => false,
+    };
+    if !is_theirs {
+        return Err(NOT_YOURS);
     }
-    change.commit().await
+    Ok(authorizations::revoke(change, family, "authorization.revoked").await?)
 }

@@ -1,23 +1,21 @@
-//! Carrying events to webhooks: at least once, as CloudEvents with a Standard Webhooks signature.
+//! Carrying events to webhooks and status events to resources, at least once.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+mod receiver;
+
 use futures_util::future::try_join_all;
-use reqwest::Method;
 use serde_json::json;
 use time::Duration;
 use uuid::Uuid;
 
-use super::webhooks::Secrets;
 use super::{Admin, App, Change, Edit, Found, Origin, Result};
-use crate::crypto::{hmac_sha256, random};
+use crate::crypto::random;
 use crate::domain::event::{Event, Subject};
 use crate::domain::id::{AccountId, DeliveryId, WebhookId};
-use crate::domain::issuer::Issuer;
 use crate::domain::permission::{Access, Area};
+use crate::domain::signal::Signal;
 use crate::domain::state::StateChange;
 use crate::domain::time::Stamps;
-use crate::domain::webhook::{Delivery, DeliveryStatus, Webhook, WebhookStatus};
+use crate::domain::webhook::{Delivery, DeliveryStatus, MAX_ATTEMPTS, Webhook, WebhookStatus};
 use crate::outbound::OutboundError;
 use crate::store::deliveries::DeliveryFilter;
 use crate::store::{self, Db, record};
@@ -34,6 +32,21 @@ pub(super) async fn enqueue(db: &mut Db, events: &[Event]) -> Result<bool> {
     for webhook in store::webhooks::hearing(db, first.account_id, first.issuer_id).await? {
         let wanted = events.iter().filter(|event| webhook.wants(event));
         queue.extend(wanted.map(|event| pending(event, webhook.id.0, webhook.attempt_budget())));
+    }
+    let signals: Vec<_> = events
+        .iter()
+        .flat_map(|event| Signal::all_in(event).into_iter().map(move |signal| (event, signal)))
+        .collect();
+    if let Some(issuer) = first.issuer_id.filter(|_| !signals.is_empty()) {
+        for resource in store::issuers::with_event_receivers(db, issuer).await? {
+            let concerning = signals
+                .iter()
+                .filter(|(event, signal)| signal.concerns(event, &resource.spec.identifier));
+            queue.extend(concerning.map(|(event, signal)| Delivery {
+                event_type: signal.to_string(),
+                ..pending(event, resource.id.0, MAX_ATTEMPTS)
+            }));
+        }
     }
     if !queue.is_empty() {
         store::deliveries::enqueue(db, &queue).await?;
@@ -63,18 +76,15 @@ fn pending(event: &Event, receiver_id: Uuid, attempt_budget: i64) -> Delivery {
 /// Attempts some of one receiver's due deliveries. False if it had none.
 pub async fn deliver_due(app: &App, receiver: (AccountId, Uuid)) -> Result<bool> {
     let (mut db, now) = (app.db().await?, app.now());
-    let Some(webhook) = record::find::<Webhook>(&mut db, receiver.0, receiver.1.into()).await?
-    else {
-        store::deliveries::delete_all(&mut db, receiver).await?;
-        return Ok(false);
-    };
-    if webhook.state.status == WebhookStatus::Disabled {
-        store::deliveries::reschedule(&mut db, &webhook, None).await?;
+    // Any other receiver is a resource.
+    let webhook = record::find::<Webhook>(&mut db, receiver.0, receiver.1.into()).await?;
+    if let Some(paused) = webhook.as_ref().filter(|it| it.state.status == WebhookStatus::Disabled) {
+        store::deliveries::reschedule(&mut db, paused, None).await?;
         return Ok(false);
     }
     let due = store::deliveries::claim(&mut db, receiver, now, now + LEASE, AT_ONCE).await?;
     drop(db);
-    try_join_all(due.iter().map(|delivery| attempt(app, &webhook, delivery))).await?;
+    try_join_all(due.iter().map(|delivery| attempt(app, webhook.as_ref(), delivery))).await?;
     Ok(!due.is_empty())
 }
 
@@ -87,7 +97,7 @@ pub async fn redeliver(admin: &Admin, webhook: WebhookId, id: DeliveryId) -> Res
     let delivery = delivery.filter(|delivery| delivery.receiver_id == webhook.id.0).found()?;
     note_redelivery(&mut change, &webhook, json!({"delivery_id": id}));
     change.commit().await?;
-    attempt(&admin.app, &webhook, &delivery).await
+    attempt(&admin.app, Some(&webhook), &delivery).await
 }
 
 /// Queues the webhook's failed deliveries again, and returns how many.
@@ -110,30 +120,24 @@ fn note_redelivery(change: &mut Change<'_>, webhook: &Webhook, data: serde_json:
     change.record("webhook.redelivered", subject, data);
 }
 
-async fn attempt(app: &App, webhook: &Webhook, delivery: &Delivery) -> Result<Delivery> {
-    let mut db = app.db().await?;
-    let event = store::events::find(&mut db, delivery.account_id, delivery.event_id).await?;
-    let issuer = match webhook.issuer_id {
-        Some(id) => record::find::<Issuer>(&mut db, webhook.account_id, id).await?,
-        None => None,
-    };
-    drop(db);
-    let answer = match event {
-        Some(event) => {
-            let slug = issuer.as_ref().map(|issuer| &*issuer.slug);
-            post(app, webhook, &Secrets::of(app, webhook)?, slug, &event).await
-        }
-        None => Err(OutboundError::Failed("the event is no longer kept".into())),
+async fn attempt(app: &App, webhook: Option<&Webhook>, delivery: &Delivery) -> Result<Delivery> {
+    let account = delivery.account_id;
+    let event = store::events::find(&mut *app.db().await?, account, delivery.event_id).await?;
+    let answer = match (&event, webhook) {
+        (Some(event), Some(webhook)) => receiver::post_to_webhook(app, webhook, event).await?,
+        (Some(event), None) => receiver::post_to_resource(app, delivery, event).await?,
+        (None, _) => Err(OutboundError::Failed("the event is no longer kept".into())),
     };
 
-    let mut change = Change::begin(app, Origin::system(webhook.account_id)).await?;
+    let mut change = Change::begin(app, Origin::system(account)).await?;
     // The webhook is locked before its deliveries, as everywhere else.
-    let webhook = record::lock::<Webhook>(change.db(), webhook.account_id, webhook.id).await?;
+    let webhook =
+        record::lock::<Webhook>(change.db(), account, delivery.receiver_id.into()).await?;
     let stored = record::lock::<Delivery>(change.db(), delivery.account_id, delivery.id).await?;
-    let mut delivery = stored.clone().unwrap_or_else(|| delivery.clone());
+    let mut delivery = stored.unwrap_or_else(|| delivery.clone());
     delivery.record_attempt(answer.map_err(|error| error.to_string()), change.now);
-    if let (Some(webhook), Some(_)) = (webhook, stored) {
-        record::update(change.db(), &delivery).await?;
+    record::update(change.db(), &delivery).await?;
+    if let Some(webhook) = webhook {
         reflect(&mut change, Edit::of(webhook), delivery.status).await?;
     }
     change.commit().await?;
@@ -153,36 +157,4 @@ async fn reflect(
     };
     webhook.state.apply(StateChange::to(status, None), &change.origin.actor.id, change.now);
     change.save(webhook).await.map(drop)
-}
-
-async fn post(
-    app: &App,
-    webhook: &Webhook,
-    secrets: &Secrets,
-    slug: Option<&str>,
-    event: &Event,
-) -> Result<u16, OutboundError> {
-    let document = event.document();
-    let body = json!({
-        "specversion": "1.0", "id": event.id, "type": "event", "subject": event.kind,
-        "source": format!("{}{}", app.public_url, document.source), "time": event.at.rfc3339(),
-        "datacontenttype": "application/json", "data": document,
-    })
-    .to_string();
-
-    let timestamp = app.now().seconds();
-    let mut request = app
-        .outbound
-        .request(slug, Method::POST, &webhook.spec.url)?
-        .header("content-type", "application/cloudevents+json")
-        .header("webhook-id", event.id.to_string())
-        .header("webhook-timestamp", timestamp);
-    if let Some(key) = secrets.signing_key() {
-        let mac = hmac_sha256(&key, format!("{}.{timestamp}.{body}", event.id).as_bytes());
-        request = request.header("webhook-signature", format!("v1,{}", STANDARD.encode(mac)));
-    }
-    if let Some(token) = &secrets.bearer_token_plain {
-        request = request.bearer_auth(token);
-    }
-    Ok(request.body(body).send().await?.status().as_u16())
 }

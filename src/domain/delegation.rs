@@ -1,0 +1,153 @@
+//! Delegations: a user's permission to one agent.
+
+use serde::Serialize;
+use time::Duration;
+use utoipa::ToSchema;
+
+use super::Timestamp;
+use super::id::{AgentId, DelegationId, IssuerId, UserId};
+use super::scope::Scopes;
+use super::time::Stamps;
+use super::word::words;
+
+/// How long a delegation lasts when nobody chose.
+pub const USUAL_TERM: Duration = Duration::days(30);
+pub const MAX_TERM: Duration = Duration::days(365);
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct Delegation {
+    pub id: DelegationId,
+    pub issuer_id: IssuerId,
+    pub user_id: UserId,
+    pub agent_id: AgentId,
+    /// The delegation of the agent that passed its token on to this one.
+    pub parent_id: Option<DelegationId>,
+    pub basis: Basis,
+    pub scopes: Scopes,
+    pub status: DelegationStatus,
+    /// Revoked, and the user has not approved the agent since.
+    pub bars_agent: bool,
+    pub expires_at: Timestamp,
+    #[serde(flatten)]
+    pub stamps: Stamps,
+}
+
+words! {
+    /// Why the agent may act for the user.
+    Basis {
+        /// The user approved it.
+        Consent = "consent",
+        /// The user approved a device that only claimed to be the agent.
+        Unproven = "unproven",
+        /// The user's consent to the agent, carried into a chain.
+        Derived = "derived",
+        /// An administrator said that the agent needs no consent.
+        Waived = "waived",
+        /// The company's identity provider allowed it.
+        Enterprise = "enterprise",
+    }
+}
+
+words! {
+    DelegationStatus {
+        Active = "active",
+        Revoked = "revoked",
+        /// Derived from `expires_at`, never stored.
+        Expired = "expired",
+    }
+}
+
+impl Delegation {
+    pub fn status(&self, now: Timestamp) -> DelegationStatus {
+        match self.status {
+            DelegationStatus::Active if now >= self.expires_at => DelegationStatus::Expired,
+            status => status,
+        }
+    }
+
+    pub fn is_live(&self, now: Timestamp) -> bool {
+        self.status(now) == DelegationStatus::Active
+    }
+
+    /// Whether the user themselves chose its scopes and its end.
+    pub fn is_chosen(&self) -> bool {
+        matches!(self.basis, Basis::Consent | Basis::Derived)
+    }
+
+    /// Whether it is the agent's delegation at this place in a chain.
+    pub fn stands_under(&self, parent: Option<DelegationId>, now: Timestamp) -> bool {
+        self.is_live(now) && self.basis != Basis::Unproven && self.parent_id == parent
+    }
+}
+
+/// `roots`, and all that stands below them among `all`.
+pub fn with_descendants(all: &[Delegation], mut roots: Vec<DelegationId>) -> Vec<DelegationId> {
+    let mut next = 0;
+    while let Some(&parent) = roots.get(next) {
+        let children = all.iter().filter(|it| it.parent_id == Some(parent)).map(|it| it.id);
+        roots.extend(children.filter(|child| !roots.contains(child)).collect::<Vec<_>>());
+        next += 1;
+    }
+    roots
+}
+
+/// The terms that a delegation is to have.
+#[derive(Debug, PartialEq)]
+pub struct Cover {
+    pub basis: Basis,
+    pub scopes: Scopes,
+    pub expires_at: Timestamp,
+}
+
+/// What an exchange needs: a delegation to one agent at one place in a chain.
+pub struct Need<'a> {
+    pub agent: AgentId,
+    pub parent: Option<DelegationId>,
+    pub scopes: &'a Scopes,
+    /// Set if the delegation may be recorded without asking the user.
+    pub automatic: Option<Basis>,
+}
+
+impl Need<'_> {
+    /// Among a user's delegations, the one at that place, and the terms that it must be written
+    /// with first, if any. With neither, the user must be asked.
+    pub fn met_by<'a>(
+        &self,
+        all: &'a [Delegation],
+        now: Timestamp,
+    ) -> (Option<&'a Delegation>, Option<Cover>) {
+        let own = || all.iter().filter(|it| it.agent_id == self.agent);
+        if own().any(|it| it.bars_agent) {
+            return (None, None);
+        }
+        let here = own().find(|it| it.stands_under(self.parent, now));
+        if here.is_some_and(Delegation::is_chosen) {
+            return (here, None);
+        }
+        if let Some(root) = own().find(|it| it.stands_under(None, now) && it.is_chosen()) {
+            return (
+                here,
+                Some(Cover {
+                    basis: Basis::Derived,
+                    scopes: root.scopes.clone(),
+                    expires_at: root.expires_at,
+                }),
+            );
+        }
+        let Some(basis) = self.automatic else { return (None, None) };
+        let suffices = |it: &Delegation| {
+            it.expires_at - now > USUAL_TERM / 2
+                && self.scopes.iter().all(|scope| it.scopes.contains(scope))
+        };
+        if here.is_some_and(suffices) {
+            return (here, None);
+        }
+        let scopes = here
+            .into_iter()
+            .flat_map(|it| it.scopes.iter())
+            .chain(self.scopes.iter())
+            .cloned()
+            .collect();
+        (here, Some(Cover { basis, scopes, expires_at: now + USUAL_TERM }))
+    }
+}

@@ -1,0 +1,64 @@
+//! DPoP proofs (RFC 9449 §4.3), apart from their signature and their replay.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use sha2::{Digest, Sha256};
+use time::Duration;
+use url::Url;
+
+use super::Timestamp;
+use super::jose::{Jwk, Jws};
+
+/// How far a proof's `iat` may be from our time, either way.
+const WINDOW: Duration = Duration::seconds(60);
+
+/// The request that a proof must be for.
+pub struct Target<'a> {
+    pub method: &'a str,
+    /// As the client knows it, not as a proxy forwarded it.
+    pub url: &'a str,
+    pub access_token: Option<&'a str>,
+}
+
+/// A proof whose claims hold.
+#[derive(Debug, Clone)]
+pub struct Dpop {
+    pub key: Jwk,
+    pub thumbprint: String,
+    pub jti: String,
+    pub accepted_until: Timestamp,
+}
+
+pub fn check(proof: &Jws, target: &Target<'_>, now: Timestamp) -> Result<Dpop, String> {
+    if !proof.is_typed("dpop+jwt") {
+        return Err("its typ must be dpop+jwt".into());
+    }
+    let key = Jwk::try_from(proof.header.jwk.clone().unwrap_or_default())
+        .map_err(|why| format!("its jwk {why}"))?;
+    let jti = proof.text("jti").ok_or("it has no jti")?.to_owned();
+    if proof.text("htm") != Some(target.method) {
+        return Err(format!("its htm must be {}", target.method));
+    }
+    if proof.text("htu").and_then(bare).is_none_or(|url| Some(url) != bare(target.url)) {
+        return Err(format!("its htu must be {}", target.url));
+    }
+    let issued = proof.time("iat").filter(|&at| (now - at).abs() <= WINDOW);
+    let issued = issued.ok_or("its iat must be within a minute of now")?;
+    if target.access_token.is_some_and(|token| proof.text("ath") != Some(&s256(token))) {
+        return Err("its ath is not the hash of the access token".into());
+    }
+    Ok(Dpop { thumbprint: key.thumbprint(), key, jti, accepted_until: issued + WINDOW })
+}
+
+/// The hash that PKCE and DPoP use.
+pub fn s256(text: &str) -> String {
+    URL_SAFE_NO_PAD.encode(Sha256::digest(text))
+}
+
+/// Normalised, and without query or fragment.
+fn bare(url: &str) -> Option<Url> {
+    let mut url = Url::parse(url).ok()?;
+    url.set_query(None);
+    url.set_fragment(None);
+    Some(url)
+}

@@ -1,0 +1,117 @@
+//! A compact JWS, taken apart but not yet believed.
+//!
+//! It is split here rather than by `jsonwebtoken`, which does not know the algorithm name
+//! `Ed25519` (RFC 9864) that current clients send.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+use time::Duration;
+
+use crate::domain::Timestamp;
+
+const MAX_BYTES: usize = 64 * 1024;
+
+/// How far another party's clock may be from ours.
+pub const LEEWAY: Duration = Duration::seconds(30);
+
+pub struct Jws {
+    pub header: Header,
+    pub claims: Map<String, Value>,
+    /// The header and the payload, as they were signed.
+    pub signed: String,
+    pub signature: String,
+}
+
+#[derive(Deserialize)]
+pub struct Header {
+    pub alg: String,
+    pub typ: Option<String>,
+    pub kid: Option<String>,
+    pub jwk: Option<Value>,
+    crit: Option<Value>,
+}
+
+impl Jws {
+    pub fn parse(text: &str) -> Option<Self> {
+        let (signed, signature) = text.rsplit_once('.').filter(|_| text.len() <= MAX_BYTES)?;
+        let (header, claims) = signed.split_once('.')?;
+        // RFC 7515 §4.1.11: we understand no extension.
+        let header = decode::<Header>(header).filter(|header| header.crit.is_none())?;
+        Some(Self {
+            header,
+            claims: decode(claims)?,
+            signed: signed.into(),
+            signature: signature.into(),
+        })
+    }
+
+    /// RFC 7515 §4.1.9: `typ` ignores case, and may start with `application/`.
+    pub fn is_typed(&self, typ: &str) -> bool {
+        let own = self.header.typ.as_deref().unwrap_or("jwt").to_ascii_lowercase();
+        own.strip_prefix("application/").unwrap_or(&own) == typ
+    }
+
+    pub fn text(&self, claim: &str) -> Option<&str> {
+        self.claims.get(claim)?.as_str().filter(|text| !text.is_empty())
+    }
+
+    pub fn time(&self, claim: &str) -> Option<Timestamp> {
+        self.claims.get(claim)?.as_f64().map(|seconds| Timestamp::from_seconds(seconds as i64))
+    }
+
+    /// A claim that is one string or a list of them.
+    pub fn list(&self, claim: &str) -> Vec<&str> {
+        match self.claims.get(claim) {
+            Some(Value::Array(items)) => items.iter().filter_map(Value::as_str).collect(),
+            _ => self.text(claim).into_iter().collect(),
+        }
+    }
+
+    /// Returns its expiry if it has one and is valid now, give or take [`LEEWAY`].
+    pub fn current_until(&self, now: Timestamp) -> Result<Timestamp, &'static str> {
+        let expiry = self.time("exp").ok_or("has no exp")?;
+        if now >= expiry + LEEWAY {
+            return Err("has expired");
+        }
+        if ["nbf", "iat"].iter().filter_map(|claim| self.time(claim)).any(|at| at > now + LEEWAY) {
+            return Err("is not valid yet");
+        }
+        Ok(expiry)
+    }
+}
+
+/// Claims reach SQL, which holds no NUL.
+fn decode<T: DeserializeOwned>(part: &str) -> Option<T> {
+    let json = String::from_utf8(URL_SAFE_NO_PAD.decode(part).ok()?).ok()?;
+    serde_json::from_str(&json).ok().filter(|_| !json.contains("\\u0000"))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+    use crate::domain::samples::{NOW, seeded, unsigned};
+
+    #[test]
+    fn an_unknown_critical_extension_or_a_nul_is_refused() {
+        assert!(Jws::parse(&unsigned(json!({"alg": "x"}), json!({}))).is_some());
+        assert!(Jws::parse(&unsigned(json!({"alg": "x", "crit": ["b64"]}), json!({}))).is_none());
+        assert!(Jws::parse(&unsigned(json!({"alg": "x"}), json!({"sub": "\0"}))).is_none());
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn it_is_current_between_its_times_and_nowhere_else(start in -99..99i64, end in -99..99i64) {
+            let claims = json!({"nbf": NOW.seconds() + start, "exp": NOW.seconds() + end});
+            let jws = Jws::parse(&unsigned(json!({"alg": "x"}), claims)).unwrap();
+            prop_assert_eq!(jws.current_until(*NOW).is_ok(), start <= 30 && end > -30);
+        }
+    }
+}

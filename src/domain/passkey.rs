@@ -1,0 +1,20 @@
+//! A person's passkey.
+
+use super::Timestamp;
+use super::id::{IssuerId, PasskeyId, UserId};
+use super::text::{FreeObject, Name};
+
+pub const MAX_PER_USER: usize = 20;
+
+#[derive(Debug, Clone)]
+pub struct Passkey {
+    pub id: PasskeyId,
+    pub issuer_id: IssuerId,
+    pub user_id: UserId,
+    pub name: Name,
+    pub credential_id: Vec<u8>,
+    /// The public key and its counter, as webauthn-rs writes them.
+    pub credential: FreeObject,
+    pub last_used_at: Option<Timestamp>,
+    pub created_at: Timestamp,
+}

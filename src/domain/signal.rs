@@ -1,0 +1,67 @@
+//! AID's status events: what a resource is told at once, so that it need not wait for tokens to end.
+
+use serde_json::{Value, json};
+
+use super::event::Event;
+use super::word::words;
+
+words! {
+    Signal {
+        Suspended = "urn:aid:event:agent-suspended",
+        Reactivated = "urn:aid:event:agent-reactivated",
+        Deleted = "urn:aid:event:agent-deleted",
+        RoleChanged = "urn:aid:event:agent-role-changed",
+        TokenRevoked = "urn:aid:event:token-revoked",
+    }
+}
+
+impl Signal {
+    /// Reads them from an audit event, so that every way of stopping an agent sends them.
+    pub fn all_in(event: &Event) -> Vec<Self> {
+        match event.kind.as_str() {
+            "token.revoked" => return vec![Self::TokenRevoked],
+            "agent.updated" | "agent.deleted" | "agent.auto_contained" => {}
+            _ => return Vec::new(),
+        }
+        let after = data(event);
+        let before = |name: &str| after["previous"].get(name).unwrap_or(&after[name]);
+        let runs = |status: &Value, policy: &Value| status == "active" && policy["enabled"] == true;
+        if before("status") == "pending" {
+            return Vec::new();
+        }
+        let status = match (
+            runs(before("status"), before("policy")),
+            runs(&after["status"], &after["policy"]),
+        ) {
+            _ if ["deleted", "revoked", "claimed"].iter().any(|end| after["status"] == *end) => {
+                return vec![Self::Deleted];
+            }
+            (true, false) => Some(Self::Suspended),
+            (false, true) => Some(Self::Reactivated),
+            _ => None,
+        };
+        status
+            .into_iter()
+            .chain((*before("role_id") != after["role_id"]).then_some(Self::RoleChanged))
+            .collect()
+    }
+
+    /// A token is only the business of the resource that it was for.
+    pub fn concerns(self, event: &Event, identifier: &str) -> bool {
+        self != Self::TokenRevoked
+            || data(event)["audience"].as_str().is_none_or(|own| own == identifier)
+    }
+
+    pub fn subject(self, event: &Event) -> Value {
+        match self {
+            Self::TokenRevoked => json!({"jti": data(event)["jti"]}),
+            _ => {
+                json!({"agent_id": event.agent_id.map(|id| id.0), "agent_address": data(event)["address"]})
+            }
+        }
+    }
+}
+
+fn data(event: &Event) -> Value {
+    serde_json::from_str(&event.data).unwrap_or_default()
+}

@@ -1,0 +1,60 @@
+//! `/v1/admin/agents/delegations`: who acts for whom.
+
+use axum::Json;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Paging;
+use crate::domain::delegation::DelegationStatus;
+use crate::domain::id::{AgentId, DelegationId, UserId};
+use crate::http::Result;
+use crate::http::extract::Query;
+use crate::service::Manager;
+use crate::service::delegations::{self, Described};
+use crate::store::delegations::DelegationFilter;
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Delegations {
+    delegations: Vec<DelegationRow>,
+    next_cursor: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct DelegationRow {
+    id: DelegationId,
+    /// When it was last used, or else made.
+    at: String,
+    agent_client_id: AgentId,
+    agent_name: String,
+    user_id: UserId,
+    user_email: String,
+    scope: String,
+    chained: bool,
+    parent_id: Option<DelegationId>,
+    status: DelegationStatus,
+    expires_at: String,
+}
+
+pub async fn list(
+    manager: Manager,
+    Query(filter): Query<DelegationFilter>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Delegations>> {
+    let page = delegations::list(&manager, &filter, paging.request()?).await?;
+    let page = page.map(|Described { delegation, agent_name, username, usage }| DelegationRow {
+        id: delegation.id,
+        at: usage.last_used_at.unwrap_or(delegation.stamps.created_at).rfc3339(),
+        agent_client_id: delegation.agent_id,
+        agent_name,
+        user_id: delegation.user_id,
+        user_email: username,
+        scope: delegation.scopes.to_string(),
+        chained: delegation.parent_id.is_some(),
+        parent_id: delegation.parent_id,
+        status: delegation.status(manager.app.now()),
+        expires_at: delegation.expires_at.rfc3339(),
+    });
+    Ok(Json(Delegations { delegations: page.items, next_cursor: page.next_cursor }))
+}

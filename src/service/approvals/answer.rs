@@ -1,0 +1,130 @@
+//! A person's answer to an approval, and what each kind does with it.
+
+use serde::{Deserialize, Serialize};
+use time::Duration;
+
+use super::{close, lock_open};
+use crate::domain::agent::Grant;
+use crate::domain::approval::{Approval, Question};
+use crate::domain::authorization::SignIn;
+use crate::domain::delegation::{Basis, MAX_TERM, USUAL_TERM};
+use crate::domain::id::ApprovalId;
+use crate::domain::role::RoleId;
+use crate::domain::scope::Scopes;
+use crate::domain::text::bounded;
+use crate::service::authorizations::{self, Holder, Terms};
+use crate::service::delegations::{self, Consent};
+use crate::service::registrations::Verdict;
+use crate::service::sign_in::{Person, Presence};
+use crate::service::{Change, Error, Result, registrations};
+
+bounded!(TermSeconds, 60, MAX_TERM.whole_seconds());
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Answer {
+    pub approve: bool,
+    /// For a registration.
+    pub role_id: Option<RoleId>,
+    /// Those that were left ticked.
+    #[serde(default)]
+    pub scopes: Scopes,
+    /// How long a delegation is to last.
+    pub term: Option<TermSeconds>,
+}
+
+/// Returns where the browser goes next, if a client is waiting for it. Only a yes needs `presence`.
+pub async fn answer(
+    person: &Person,
+    id: ApprovalId,
+    answer: &Answer,
+    presence: Option<Presence>,
+) -> Result<Option<String>> {
+    let mut change = person.change().await?;
+    let mut approval = lock_open(&mut change, person.tenant.id(), id).await?;
+    if !approval.may_be_decided_by(&person.user) {
+        return Err(Error::Forbidden("this request is not yours to decide".into()));
+    }
+    let next = if answer.approve {
+        let unconfirmed = || {
+            Error::Forbidden(
+                "approving takes your passkey, or a new sign-in at your provider".into(),
+            )
+        };
+        let sign_in = presence.and_then(|it| it.for_approval(id)).ok_or_else(unconfirmed)?;
+        approve(&mut change, person, &mut approval, answer, sign_in).await?
+    } else {
+        deny(&mut change, person, &approval).await?
+    };
+    close(&mut change, approval, answer.approve).await?;
+    change.commit().await?;
+    Ok(next)
+}
+
+async fn approve(
+    change: &mut Change<'_>,
+    person: &Person,
+    approval: &mut Approval,
+    answer: &Answer,
+    sign_in: SignIn,
+) -> Result<Option<String>> {
+    let (asked, theirs) = approval.question.scopes_for(&person.user);
+    let scopes = theirs.only(|scope| answer.scopes.contains(scope));
+    let term = answer.term.map_or(USUAL_TERM, |term| Duration::seconds(term.0));
+    let consent = |basis, parent| Consent { basis, parent, asked: &asked, granted: &scopes, term };
+    let terms =
+        |holder, grant, scopes: &Scopes| Terms { holder, grant, scopes: scopes.clone(), sign_in };
+    match &approval.question {
+        Question::Registration { .. } => {
+            registrations::settle(change, approval, Verdict::Admit(answer.role_id)).await?;
+            Ok(None)
+        }
+        Question::SignIn { application, scopes, redirect } => {
+            let terms = terms(Holder::Application(*application), Grant::AuthorizationCode, scopes);
+            authorizations::issue_code(change, person, terms, redirect).await.map(Some)
+        }
+        Question::Connection { redirect, .. } => {
+            let delegation =
+                delegations::consent(change, &person.user, approval, consent(Basis::Consent, None))
+                    .await?;
+            let terms = terms(Holder::Agent(delegation), Grant::AuthorizationCode, &scopes);
+            authorizations::issue_code(change, person, terms, redirect).await.map(Some)
+        }
+        Question::Consent { parent, .. } => {
+            delegations::consent(change, &person.user, approval, consent(Basis::Consent, *parent))
+                .await?;
+            Ok(None)
+        }
+        Question::Device { resource, proven, offline, .. } => {
+            let basis = if *proven { Basis::Consent } else { Basis::Unproven };
+            let delegation =
+                delegations::consent(change, &person.user, approval, consent(basis, None)).await?;
+            let terms = terms(Holder::Agent(delegation), Grant::DeviceCode, &scopes);
+            let id = authorizations::for_device(change, person, terms, resource.clone(), *offline)
+                .await?;
+            (approval.authorization_id, approval.user_id) = (Some(id), Some(person.user.id));
+            Ok(None)
+        }
+    }
+}
+
+async fn deny(
+    change: &mut Change<'_>,
+    person: &Person,
+    approval: &Approval,
+) -> Result<Option<String>> {
+    match &approval.question {
+        Question::Registration { .. } => {
+            registrations::settle(change, approval, Verdict::Reject).await.map(|()| None)
+        }
+        Question::SignIn { redirect, .. } | Question::Connection { redirect, .. } => {
+            let refusal = [("error", "access_denied"), ("error_description", "the user said no")];
+            Ok(Some(authorizations::return_url(
+                &person.tenant,
+                &redirect.code.redirect_uri,
+                redirect.state.as_deref(),
+                &refusal,
+            )))
+        }
+        Question::Consent { .. } | Question::Device { .. } => Ok(None),
+    }
+}

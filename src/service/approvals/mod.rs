@@ -1,0 +1,163 @@
+//! Putting a question to a person, finding it again by its codes, and polling for the answer.
+
+mod answer;
+
+use serde_json::json;
+use time::Duration;
+
+pub use self::answer::{Answer, answer};
+use super::directory::Tenant;
+use super::{App, Change, Error, Found, Result, limits};
+use crate::crypto::random;
+use crate::domain::approval::{
+    Approval, ApprovalStatus, Poll, Question, new_user_code, typed_user_code,
+};
+use crate::domain::event::Subject;
+use crate::domain::id::{AgentId, ApprovalId, IssuerId, UserId};
+use crate::domain::time::Stamps;
+use crate::store::{self, PageRequest, record};
+
+const CODE: &str = "approval";
+
+/// A kind of request and whose it is, with a cap on how many of those may be pending. It is held
+/// until the change ends, so looking for a repeat and asking anew cannot race.
+pub struct Pool {
+    issuer: IssuerId,
+    name: String,
+    cap: i64,
+}
+
+pub struct Draft {
+    pub question: Question,
+    pub agent: Option<AgentId>,
+    pub user: Option<UserId>,
+    pub topic: Option<String>,
+}
+
+impl Pool {
+    pub async fn hold(
+        change: &mut Change<'_>,
+        issuer: IssuerId,
+        name: String,
+        cap: i64,
+    ) -> Result<Self> {
+        store::approvals::lock_pool(change.db(), issuer, &name).await?;
+        Ok(Self { issuer, name, cap })
+    }
+
+    pub async fn pending_on(&self, change: &mut Change<'_>, topic: &str) -> Result<Vec<Approval>> {
+        let listing = store::approvals::on_topic(self.issuer, topic, change.now);
+        Ok(listing.page(change.db(), PageRequest::first(self.cap)).await?.items)
+    }
+
+    /// Returns the pending approval on the draft's topic if there is one.
+    pub async fn ask_once(&self, change: &mut Change<'_>, draft: Draft) -> Result<Approval> {
+        match self.pending_on(change, draft.topic.as_deref().unwrap_or_default()).await?.pop() {
+            Some(repeat) => Ok(repeat),
+            None => self.ask(change, draft).await,
+        }
+    }
+
+    pub async fn ask(&self, change: &mut Change<'_>, draft: Draft) -> Result<Approval> {
+        let (issuer_id, now) = (self.issuer, change.now);
+        let pending = store::approvals::in_pool(issuer_id, &self.name, now);
+        if pending.count_up_to(change.db(), self.cap).await? == self.cap {
+            return Err(Error::Crowded(
+                format!("{} such requests are already waiting for an answer", self.cap),
+                Duration::MINUTE,
+            ));
+        }
+        let user_code = new_user_code(&mut rand::rng());
+        let approval = Approval {
+            id: random::id(),
+            issuer_id,
+            expires_at: now + draft.question.lifetime(),
+            question: draft.question,
+            pool: self.name.clone(),
+            topic: draft.topic,
+            user_code,
+            agent_id: draft.agent,
+            user_id: draft.user,
+            status: ApprovalStatus::Pending,
+            decided_by: None,
+            authorization_id: None,
+            last_polled_at: None,
+            stamps: Stamps::new(now),
+        };
+        record::insert(change.db(), &approval).await?;
+        note(change, "requested", &approval);
+        Ok(approval)
+    }
+}
+
+/// The long code, for a URL.
+pub fn code_of(app: &App, approval: &Approval) -> String {
+    app.keyring.voucher(CODE, approval.id.0, 0)
+}
+
+pub fn url_of(app: &App, tenant: &Tenant, approval: &Approval) -> String {
+    format!("{}/approve?code={}", tenant.url, code_of(app, approval))
+}
+
+/// Finds an open approval by its long code or by its user code. A user code is short enough to
+/// guess, so each wrong one counts against `guesser`.
+pub async fn find_open(app: &App, issuer: IssuerId, code: &str, guesser: &str) -> Result<Approval> {
+    let is_open = |approval: &Approval| approval.is_open(app.now());
+    if let Some((id, _)) = app.keyring.read_voucher(CODE, code) {
+        return record::find(&mut *app.db().await?, issuer, id.into())
+            .await?
+            .filter(is_open)
+            .found();
+    }
+    let guess = limits::charge_guess(app, guesser)?;
+    let code = typed_user_code(code).unwrap_or_default();
+    let found = store::approvals::by_user_code(&mut *app.db().await?, issuer, &code).await?;
+    found.filter(is_open).found().inspect(|_| guess.was_right())
+}
+
+/// Notes a poll, and returns what to tell the client.
+pub async fn poll(app: &App, issuer: IssuerId, id: ApprovalId) -> Result<(Approval, Poll)> {
+    let mut tx = app.pool.begin().await?;
+    let mut approval = record::lock::<Approval>(&mut tx, issuer, id).await?.found()?;
+    let poll = approval.poll(app.now());
+    if poll == Poll::Pending {
+        record::update(&mut *tx, &approval).await?;
+    }
+    tx.commit().await?;
+    Ok((approval, poll))
+}
+
+/// Of two people who decide at once, the second finds it closed.
+pub(super) async fn lock_open(
+    change: &mut Change<'_>,
+    issuer: IssuerId,
+    id: ApprovalId,
+) -> Result<Approval> {
+    let approval = record::lock::<Approval>(change.db(), issuer, id).await?.found()?;
+    match approval.status {
+        _ if approval.is_open(change.now) => Ok(approval),
+        ApprovalStatus::Pending => Err(Error::Conflict("the request has expired".into())),
+        status => Err(Error::Conflict(format!("the request was already {status}"))),
+    }
+}
+
+pub(super) async fn close(
+    change: &mut Change<'_>,
+    mut approval: Approval,
+    approve: bool,
+) -> Result<()> {
+    approval.status = if approve { ApprovalStatus::Approved } else { ApprovalStatus::Denied };
+    approval.decided_by = Some(change.origin.actor.name.clone());
+    approval.stamps.touch(change.now);
+    record::update(change.db(), &approval).await?;
+    note(change, &approval.status.to_string(), &approval);
+    Ok(())
+}
+
+/// No code goes into the event.
+fn note(change: &mut Change<'_>, verb: &str, approval: &Approval) {
+    let subject =
+        Subject::within(approval.issuer_id).agent(approval.agent_id).user(approval.user_id);
+    let data = json!({"kind": approval.question.kind(), "expires_at": approval.expires_at});
+    change.record(format!("approval.{verb}"), subject.and("approval_id", approval.id), data);
+}

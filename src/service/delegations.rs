@@ -1,0 +1,209 @@
+//! Making, finding and revoking delegations.
+//!
+//! Every change to a user's delegations holds that user's row, so a revocation cannot be overtaken
+//! by an exchange that records a new one.
+
+use time::Duration;
+
+use super::sign_in::Person;
+use super::{App, Change, Edit, Error, Found, Manager, Origin, Result};
+use crate::crypto::random;
+use crate::domain::activity::Usage;
+use crate::domain::agent::Agent;
+use crate::domain::approval::Approval;
+use crate::domain::delegation::{
+    Basis, Cover, Delegation, DelegationStatus, Need, with_descendants,
+};
+use crate::domain::id::{AgentId, DelegationId, IssuerId, UserId};
+use crate::domain::permission::Area;
+use crate::domain::scope::Scopes;
+use crate::domain::time::Stamps;
+use crate::domain::user::User;
+use crate::store::delegations::DelegationFilter;
+use crate::store::{self, Db, Page, PageRequest, record};
+
+const MAX_PER_USER: usize = 1000;
+
+/// A user's yes.
+pub struct Consent<'a> {
+    pub basis: Basis,
+    pub parent: Option<DelegationId>,
+    pub asked: &'a Scopes,
+    pub granted: &'a Scopes,
+    pub term: Duration,
+}
+
+/// Approving an agent again changes its delegation in place, so its tokens live on. What was not
+/// asked about stays as it was.
+pub(super) async fn consent(
+    change: &mut Change<'_>,
+    user: &User,
+    approval: &Approval,
+    consent: Consent<'_>,
+) -> Result<Delegation> {
+    let (agent, now) = (approval.agent_id.ok_or(Error::NotFound("agent"))?, change.now);
+    let all = hold(change, user.issuer_id, user.id).await?;
+    let own = || all.iter().filter(|it| it.agent_id == agent && consent.basis != Basis::Unproven);
+    let current = own().find(|it| it.stands_under(consent.parent, now));
+    let kept = current
+        .filter(|it| it.is_chosen())
+        .map(|it| it.scopes.only(|scope| !consent.asked.contains(scope)));
+    let scopes: Scopes =
+        kept.iter().flat_map(Scopes::iter).chain(consent.granted.iter()).cloned().collect();
+    let cover = Cover { basis: consent.basis, scopes, expires_at: now + consent.term };
+
+    for other in own().filter(|it| Some(it.id) != current.map(|it| it.id)) {
+        let mut other = Edit::of(other.clone());
+        if other.bars_agent {
+            other.bars_agent = false;
+        } else if other.basis == Basis::Derived && consent.parent.is_none() {
+            (other.scopes, other.expires_at) = (cover.scopes.clone(), cover.expires_at);
+        } else {
+            continue;
+        }
+        change.save(other).await?;
+    }
+    write(change, user, (agent, consent.parent), current, cover, all.len()).await
+}
+
+/// The delegation that an exchange goes by, recorded now if it may be. `None`: ask the user.
+pub(super) async fn for_exchange(
+    app: &App,
+    origin: Origin,
+    user: &User,
+    need: &Need<'_>,
+) -> Result<Option<Delegation>> {
+    let all =
+        store::delegations::in_force(&mut *app.db().await?, user.issuer_id, user.id, app.now())
+            .await?;
+    if let (current, None) = need.met_by(&all, app.now()) {
+        return Ok(current.cloned());
+    }
+    let mut change = Change::begin(app, origin).await?;
+    let all = hold(&mut change, user.issuer_id, user.id).await?;
+    let delegation = match need.met_by(&all, change.now) {
+        (current, Some(cover)) => Some(
+            write(&mut change, user, (need.agent, need.parent), current, cover, all.len()).await?,
+        ),
+        (current, None) => current.cloned(),
+    };
+    change.commit().await?;
+    Ok(delegation)
+}
+
+async fn write(
+    change: &mut Change<'_>,
+    user: &User,
+    (agent_id, parent_id): (AgentId, Option<DelegationId>),
+    current: Option<&Delegation>,
+    Cover { basis, scopes, expires_at }: Cover,
+    count: usize,
+) -> Result<Delegation> {
+    if let Some(mut delegation) = current.cloned().map(Edit::of) {
+        (delegation.basis, delegation.scopes, delegation.expires_at) = (basis, scopes, expires_at);
+        return change.save(delegation).await;
+    }
+    if count >= MAX_PER_USER {
+        return Err(Error::at_limit("a user", MAX_PER_USER, "delegations"));
+    }
+    let delegation = Delegation {
+        id: random::id(),
+        issuer_id: user.issuer_id,
+        user_id: user.id,
+        agent_id,
+        parent_id,
+        basis,
+        scopes,
+        status: DelegationStatus::Active,
+        bars_agent: false,
+        expires_at,
+        stamps: Stamps::new(change.now),
+    };
+    change.create(&delegation).await?;
+    Ok(delegation)
+}
+
+pub async fn revoke(manager: &Manager, id: DelegationId) -> Result<Delegation> {
+    let mut change = manager.change(Area::Delegations).await?;
+    let target = record::find(change.db(), manager.issuer(), id).await?.found()?;
+    end(change, target).await
+}
+
+pub async fn revoke_own(person: &Person, id: DelegationId) -> Result<Delegation> {
+    let mut change = person.change().await?;
+    let target = record::find::<Delegation>(change.db(), person.tenant.id(), id).await?;
+    end(change, target.filter(|it| it.user_id == person.user.id).found()?).await
+}
+
+/// Ends all that the user has given this agent, and all below, and bars the agent until the user
+/// approves it again. A device that never proved to be the agent takes only itself down.
+async fn end(mut change: Change<'_>, target: Delegation) -> Result<Delegation> {
+    let mut all = hold(&mut change, target.issuer_id, target.user_id).await?;
+    if target.status == DelegationStatus::Active && all.iter().all(|it| it.id != target.id) {
+        all.push(target.clone());
+    }
+    let bars = |it: &Delegation| target.basis != Basis::Unproven && it.agent_id == target.agent_id;
+    let roots = all.iter().filter(|it| it.id == target.id || bars(it)).map(|it| it.id).collect();
+    let ending = with_descendants(&all, roots);
+    for delegation in
+        all.iter().filter(|it| it.status == DelegationStatus::Active && ending.contains(&it.id))
+    {
+        let mut delegation = Edit::of(delegation.clone());
+        (delegation.status, delegation.bars_agent) = (DelegationStatus::Revoked, bars(&delegation));
+        change.save_as("revoked", delegation).await?;
+    }
+    let revoked = record::find(change.db(), target.issuer_id, target.id).await?.found()?;
+    change.commit().await?;
+    Ok(revoked)
+}
+
+async fn hold(change: &mut Change<'_>, issuer: IssuerId, user: UserId) -> Result<Vec<Delegation>> {
+    let now = change.now;
+    change.lock::<User>(issuer, user).await?;
+    Ok(store::delegations::in_force(change.db(), issuer, user, now).await?)
+}
+
+/// A delegation with the names that a list shows.
+pub struct Described {
+    pub delegation: Delegation,
+    pub agent_name: String,
+    pub username: String,
+    pub usage: Usage,
+}
+
+pub async fn list(
+    manager: &Manager,
+    filter: &DelegationFilter,
+    page: PageRequest<DelegationId>,
+) -> Result<Page<Described>> {
+    let listing = store::delegations::list(manager.issuer(), filter, manager.app.now());
+    let Page { items, next_cursor } = manager.page(listing, page).await?;
+    Ok(Page {
+        items: describe(&mut *manager.app.db().await?, manager.issuer(), items).await?,
+        next_cursor,
+    })
+}
+
+pub async fn describe(
+    db: &mut Db,
+    issuer: IssuerId,
+    delegations: Vec<Delegation>,
+) -> Result<Vec<Described>> {
+    let (agents, users): (Vec<_>, Vec<_>) =
+        delegations.iter().map(|it| (it.agent_id, it.user_id)).unzip();
+    let ids: Vec<_> = delegations.iter().map(|it| it.id.0).collect();
+    let agents = record::several::<Agent>(db, issuer, &agents).await?;
+    let users = record::several::<User>(db, issuer, &users).await?;
+    let usage = store::activity::usage(db, issuer, &ids).await?;
+    let described = delegations.into_iter().map(|delegation| {
+        let agent = agents.iter().find(|it| it.id == delegation.agent_id);
+        let user = users.iter().find(|it| it.id == delegation.user_id);
+        Described {
+            agent_name: agent.map_or("A deleted agent", |it| &it.spec.name).to_owned(),
+            username: user.map(|it| it.spec.username.to_string()).unwrap_or_default(),
+            usage: usage.get(&delegation.id.0).copied().unwrap_or_default(),
+            delegation,
+        }
+    });
+    Ok(described.collect())
+}

@@ -1,0 +1,92 @@
+//! Whom a delivery goes to, and the request that carries it.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use reqwest::{Method, RequestBuilder};
+use serde_json::json;
+
+use crate::crypto::{hmac_sha256, random};
+use crate::domain::Word;
+use crate::domain::event::Event;
+use crate::domain::issuer::Issuer;
+use crate::domain::signal::Signal;
+use crate::domain::signing_key::Algorithm;
+use crate::domain::webhook::{Delivery, Webhook};
+use crate::outbound::OutboundError;
+use crate::service::webhooks::Secrets;
+use crate::service::{App, Error, Result, directory, signing_keys};
+use crate::store::record;
+
+/// The receiver's status code, or why there was none.
+pub type Answer = std::result::Result<u16, OutboundError>;
+
+/// A CloudEvent, signed by the Standard Webhooks scheme.
+pub async fn post_to_webhook(app: &App, webhook: &Webhook, event: &Event) -> Result<Answer> {
+    let issuer = match webhook.issuer_id {
+        Some(id) => record::find::<Issuer>(&mut *app.db().await?, webhook.account_id, id).await?,
+        None => None,
+    };
+    let document = event.document();
+    let body = json!({
+        "specversion": "1.0", "id": event.id, "type": "event", "subject": event.kind,
+        "source": format!("{}{}", app.public_url, document.source), "time": event.at.rfc3339(),
+        "datacontenttype": "application/json", "data": document,
+    })
+    .to_string();
+
+    let (secrets, timestamp) = (Secrets::of(app, webhook)?, app.now().seconds());
+    let request =
+        app.outbound.request(issuer.as_ref().map(|it| &*it.slug), Method::POST, &webhook.spec.url);
+    let request = request.map(|mut request| {
+        if let Some(key) = secrets.signing_key() {
+            let mac = hmac_sha256(&key, format!("{}.{timestamp}.{body}", event.id).as_bytes());
+            request = request.header("webhook-signature", format!("v1,{}", STANDARD.encode(mac)));
+        }
+        if let Some(token) = &secrets.bearer_token_plain {
+            request = request.bearer_auth(token);
+        }
+        request.header("webhook-id", event.id.to_string()).header("webhook-timestamp", timestamp)
+    });
+    Ok(send(request, "application/cloudevents+json", body).await)
+}
+
+/// An AID status event. It is signed anew for each attempt, since receivers refuse an old one.
+pub async fn post_to_resource(app: &App, delivery: &Delivery, event: &Event) -> Result<Answer> {
+    let gone = || Ok(Err(OutboundError::Failed("the resource no longer takes events".into())));
+    let Some((issuer, signal)) = event.issuer_id.zip(Signal::parse(&delivery.event_type)) else {
+        return gone();
+    };
+    let tenant = match directory::look(app, issuer, []).await {
+        Err(Error::NotFound(_)) => return gone(),
+        view => view?.tenant,
+    };
+    let resource = tenant.resource(delivery.receiver_id.into()).map(|resource| &resource.spec);
+    let Some((audience, url)) =
+        resource.and_then(|it| Some((&it.identifier, it.event_receiver_url.as_ref()?)))
+    else {
+        return gone();
+    };
+    let claims = json!({
+        "iss": tenant.url, "aud": audience, "iat": app.now().seconds(), "jti": random::uuid(),
+        // Deliveries can overtake each other; this tells their order.
+        "toe": event.at.millis() as f64 / 1000.0,
+        "events": {signal.as_str(): {"subject": signal.subject(event)}},
+    });
+    let token = signing_keys::signer(app, &tenant, Algorithm::Rs256)
+        .await?
+        .sign("secevent+jwt", &claims)?;
+    Ok(send(
+        app.outbound.request(Some(&tenant.issuer.slug), Method::POST, url),
+        "application/secevent+jwt",
+        token,
+    )
+    .await)
+}
+
+async fn send(
+    request: Result<RequestBuilder, OutboundError>,
+    media_type: &str,
+    body: String,
+) -> Answer {
+    Ok(request?.header("content-type", media_type).body(body).send().await?.status().as_u16())
+}

@@ -1,0 +1,131 @@
+//! JSON documents that others publish: key sets, discovery documents and client metadata.
+
+use std::sync::Arc;
+
+use moka::sync::Cache;
+use reqwest::Method;
+use serde_json::Value;
+use time::Duration;
+use tokio::sync::Mutex;
+
+use super::directory::Tenant;
+use super::{App, Error, Result};
+use crate::crypto::foreign;
+use crate::domain::Timestamp;
+use crate::domain::id::IssuerId;
+use crate::domain::jose::{Jws, KeySet, KeySource};
+use crate::domain::text::HttpUrl;
+use crate::domain::trusted_issuer::TrustedIssuer;
+use crate::outbound;
+
+pub const MAX_DOCUMENT_BYTES: usize = 128 * 1024;
+const CACHE_BYTES: u64 = 8 << 20;
+
+pub const FRESH: Duration = Duration::minutes(5);
+/// No URL is fetched more often, whatever strangers send.
+const RETRY: Duration = Duration::seconds(10);
+/// How long the last good copy serves while its URL fails.
+const STALE: Duration = Duration::HOUR;
+
+/// Kept for each issuer apart, since each may call different networks.
+pub struct Remote(Cache<(IssuerId, String), (Arc<Mutex<Entry>>, u32)>);
+
+#[derive(Default)]
+struct Entry {
+    good: Option<(Arc<Value>, Timestamp)>,
+    tried_at: Option<Timestamp>,
+    error: String,
+}
+
+impl Default for Remote {
+    fn default() -> Self {
+        Self(
+            Cache::builder()
+                .max_capacity(CACHE_BYTES)
+                .weigher(|_, (_, bytes)| 2500 + 3 * bytes)
+                .build(),
+        )
+    }
+}
+
+/// The error says why there is none. Requests for one URL wait for one fetch.
+pub async fn document(
+    app: &App,
+    tenant: &Tenant,
+    url: &str,
+    max_age: Duration,
+) -> Result<Arc<Value>, String> {
+    let key = (tenant.id(), url.to_owned());
+    let (shared, _) = app.remote.0.get_with_by_ref(&key, Default::default);
+    let (mut entry, now) = (shared.lock().await, app.now());
+    let is_fresh = entry.good.as_ref().is_some_and(|&(_, at)| now - at < max_age);
+    if !is_fresh && entry.tried_at.is_none_or(|at| now - at >= RETRY) {
+        let request = app.outbound.request(Some(&tenant.issuer.slug), Method::GET, url);
+        match async { outbound::json(request?, MAX_DOCUMENT_BYTES).await }.await {
+            Ok(value) => {
+                app.remote.0.insert(key, (shared.clone(), value.to_string().len() as u32));
+                entry.good = Some((Arc::new(value), now));
+            }
+            Err(error) => entry.error = error.to_string(),
+        }
+        entry.tried_at = Some(app.now());
+    }
+    let usable = entry.good.as_ref().filter(|&&(_, at)| now - at < STALE);
+    usable.map(|(value, _)| value.clone()).ok_or_else(|| entry.error.clone())
+}
+
+/// Whether one of the keys signed it. An unknown key makes it look again, since keys rotate.
+pub async fn is_signed_by(app: &App, tenant: &Tenant, keys: &KeySource, jws: &Jws) -> Result<bool> {
+    let holds = |keys: &KeySet| keys.candidates(jws).any(|key| foreign::verifies(jws, key));
+    let url = match keys {
+        KeySource::Jwks(keys) => return Ok(holds(keys)),
+        KeySource::JwksUri(url) => url,
+    };
+    for max_age in [FRESH, Duration::ZERO] {
+        if holds(&key_set(app, tenant, url, max_age).await?) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+pub async fn key_set(app: &App, tenant: &Tenant, url: &str, max_age: Duration) -> Result<KeySet> {
+    let fetched = document(app, tenant, url, max_age).await;
+    let keys = fetched.and_then(|value| Ok(KeySet::try_from(Value::clone(&value))?));
+    keys.map_err(|why| Error::Upstream(format!("the key set at {url} cannot be used: {why}")))
+}
+
+pub async fn is_signed_by_issuer(
+    app: &App,
+    tenant: &Tenant,
+    trusted: &TrustedIssuer,
+    jws: &Jws,
+) -> Result<bool> {
+    let keys = match (&trusted.spec.jwks, &trusted.spec.jwks_uri) {
+        (Some(keys), _) => KeySource::Jwks(keys.clone()),
+        (None, Some(url)) => KeySource::JwksUri(url.clone()),
+        (None, None) => KeySource::JwksUri(endpoint(app, tenant, trusted, "jwks_uri").await?),
+    };
+    is_signed_by(app, tenant, &keys, jws).await
+}
+
+/// A trusted issuer's OpenID discovery document.
+pub async fn discover(app: &App, tenant: &Tenant, trusted: &TrustedIssuer) -> Result<Arc<Value>> {
+    let issuer = &*trusted.spec.issuer;
+    let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+    match document(app, tenant, &url, FRESH).await {
+        Ok(metadata) if metadata["issuer"] == issuer => Ok(metadata),
+        Ok(_) => Err(Error::Upstream(format!("{url} names another issuer than {issuer}"))),
+        Err(why) => Err(Error::Upstream(format!("{url} cannot be fetched: {why}"))),
+    }
+}
+
+pub async fn endpoint(
+    app: &App,
+    tenant: &Tenant,
+    trusted: &TrustedIssuer,
+    name: &str,
+) -> Result<HttpUrl> {
+    let url = serde_json::from_value(discover(app, tenant, trusted).await?[name].clone());
+    url.map_err(|_| Error::Upstream(format!("{} publishes no {name}", trusted.spec.issuer)))
+}

@@ -1,0 +1,170 @@
+//! Clients that introduce themselves, as MCP clients do. Each becomes an agent without scopes of
+//! its own, so it passes the same gate and can be switched off like any other.
+
+use secrecy::SecretString;
+
+use super::directory::Tenant;
+use super::limits::{self, Anonymous};
+use super::sign_in::{Person, Visit};
+use super::{Change, Edit, Error, Origin, Result, agents, remote, verifiers};
+use crate::domain::Fields;
+use crate::domain::agent::{Agent, AgentSpec, AgentStatus, Provenance};
+use crate::domain::client_metadata::{ClientAuth, ClientMetadata, is_within};
+use crate::domain::event::Actor;
+use crate::domain::id::AgentId;
+use crate::domain::issuer::{ClientRegistration, IssuerStatus};
+use crate::domain::text::{HttpUrl, Name};
+use crate::domain::verifier::{Credential, VerifierSpec};
+use crate::store::{self, record};
+
+const MAX_UNCONNECTED: i64 = 1000;
+
+/// Dynamic registration (RFC 7591). Returns what was kept, and the secret if there is one.
+pub async fn register(
+    visit: &Visit,
+    fields: &Fields,
+) -> Result<(Agent, ClientMetadata, Option<SecretString>)> {
+    let tenant = &visit.tenant;
+    require_open(visit)?;
+    let metadata = fields.parse::<ClientMetadata>()?.checked(ClientAuth::SecretBasic)?;
+    if !metadata.redirects_within(&tenant.settings().client_domains) {
+        return Err(Error::invalid("redirect_uris", "must be on a domain that this issuer allows"));
+    }
+    let origin = Origin::of_request(
+        Actor::anonymous(visit.from),
+        tenant.issuer.account_id,
+        &visit.request_id,
+    );
+    let mut change = Change::begin(&visit.app, origin).await?;
+    hold(&mut change, tenant).await?;
+    let agent = insert(&mut change, tenant, &metadata, None).await?;
+    let mut secret = None;
+    if matches!(
+        metadata.token_endpoint_auth_method,
+        Some(ClientAuth::SecretBasic | ClientAuth::SecretPost)
+    ) {
+        let (credential, plain) = verifiers::new_secret();
+        verifiers::attach(&mut change, &agent, VerifierSpec::default(), credential).await?;
+        secret = Some(plain.into());
+    }
+    change.commit().await?;
+    Ok((agent, metadata, secret))
+}
+
+/// A Client ID Metadata Document.
+pub async fn fetch_document(visit: &Visit, url: &HttpUrl) -> Result<ClientMetadata> {
+    let refuse =
+        |why: &str| Error::invalid("client_id", format!("is a URL whose metadata document {why}"));
+    require_open(visit)?;
+    if !is_within(url, &visit.tenant.settings().client_domains) {
+        return Err(refuse("is not on a domain that this issuer allows"));
+    }
+    let document = remote::document(&visit.app, &visit.tenant, url, remote::FRESH).await;
+    let document = document.map_err(|why| refuse(&format!("cannot be fetched: {why}")))?;
+    if document["client_id"] != **url {
+        return Err(refuse("has another client_id"));
+    }
+    let read = || {
+        Fields::try_from((*document).clone())?.parse::<ClientMetadata>()?.checked(ClientAuth::None)
+    };
+    match read().map_err(|why| refuse(&format!("is not valid: {why}")))? {
+        ClientMetadata {
+            token_endpoint_auth_method: Some(ClientAuth::SecretBasic | ClientAuth::SecretPost),
+            ..
+        } => Err(refuse("asks for a shared secret, which a public document cannot have")),
+        metadata => Ok(metadata),
+    }
+}
+
+/// The agent of a document's URL: made on first sight, and brought up to date afterwards.
+pub async fn adopt(person: &Person, url: HttpUrl, metadata: &ClientMetadata) -> Result<AgentId> {
+    let (mut change, tenant) = (person.change().await?, &person.tenant);
+    hold(&mut change, tenant).await?;
+    let id = match store::agents::by_client_url(change.db(), tenant.id(), &url).await? {
+        Some(agent) => refresh(&mut change, &agent, metadata).await.map(|()| agent.id)?,
+        None => insert(&mut change, tenant, metadata, Some(url)).await?.id,
+    };
+    change.commit().await?;
+    Ok(id)
+}
+
+async fn refresh(change: &mut Change<'_>, agent: &Agent, metadata: &ClientMetadata) -> Result<()> {
+    let locked = record::lock::<Agent>(change.db(), agent.issuer_id, agent.id).await?;
+    let Some(mut agent) = locked.filter(|it| it.state.status == AgentStatus::Active).map(Edit::of)
+    else {
+        return Ok(());
+    };
+    metadata.describe(&mut agent.spec);
+    let wanted = metadata.keys().map(|keys| Credential::AssertionKeys { keys });
+    let mut held = store::verifiers::of_agents(change.db(), agent.issuer_id, &[agent.id]).await?;
+    held.retain(|it| matches!(it.credential, Credential::AssertionKeys { .. }));
+    if held.first().map(|it| &it.credential) != wanted.as_ref() {
+        for old in &held {
+            verifiers::discard(change, old).await?;
+        }
+        attach_keys(change, &agent, metadata).await?;
+    }
+    if serde_json::json!(agent.spec) != serde_json::json!(agent.before.spec) {
+        change.save(agent).await?;
+    }
+    Ok(())
+}
+
+async fn insert(
+    change: &mut Change<'_>,
+    tenant: &Tenant,
+    metadata: &ClientMetadata,
+    client_url: Option<HttpUrl>,
+) -> Result<Agent> {
+    // One with a document was met by somebody who had signed in, so strangers cannot crowd it out.
+    let cap = if client_url.is_some() { 2 * MAX_UNCONNECTED } else { MAX_UNCONNECTED };
+    if store::agents::count_unconnected(change.db(), tenant.id()).await? >= cap {
+        return Err(Error::Crowded(
+            "too many clients have registered and never been connected".into(),
+            time::Duration::HOUR,
+        ));
+    }
+    let mut spec =
+        AgentSpec { grant_types: metadata.grants(), ..AgentSpec::named(Name::trusted("client")) };
+    metadata.describe(&mut spec);
+    let agent = Agent {
+        client_url,
+        ..agents::draft(change, tenant.id(), spec, Provenance::SelfRegistered)
+    };
+    let agent = agents::insert(change, agent).await?;
+    attach_keys(change, &agent, metadata).await?;
+    Ok(agent)
+}
+
+async fn attach_keys(
+    change: &mut Change<'_>,
+    agent: &Agent,
+    metadata: &ClientMetadata,
+) -> Result<()> {
+    if let Some(keys) = metadata.keys() {
+        verifiers::attach(
+            change,
+            agent,
+            VerifierSpec::default(),
+            Credential::AssertionKeys { keys },
+        )
+        .await?;
+    }
+    Ok(())
+}
+
+async fn hold(change: &mut Change<'_>, tenant: &Tenant) -> Result<()> {
+    Ok(store::approvals::lock_pool(change.db(), tenant.id(), "clients").await?)
+}
+
+fn require_open(visit: &Visit) -> Result<()> {
+    let issuer = &visit.tenant.issuer;
+    if issuer.settings().client_registration == ClientRegistration::Closed
+        || issuer.state.status != IssuerStatus::Active
+    {
+        return Err(Error::Forbidden(
+            "clients cannot register themselves here; an administrator must add this one".into(),
+        ));
+    }
+    limits::charge_address(&visit.app, Some(&visit.tenant), visit.from, Anonymous::Request)
+}

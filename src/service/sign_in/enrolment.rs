@@ -1,0 +1,207 @@
+//! Enrolling and removing passkeys.
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use time::Duration;
+use utoipa::ToSchema;
+use webauthn_rs::prelude as webauthn;
+
+use super::passkeys::{CEREMONY_LIFETIME, Ceremony, Completed, relying_party, stored_form};
+use super::{Person, Visit, require_recent};
+use crate::crypto::random;
+use crate::domain::Timestamp;
+use crate::domain::authorization::SignIn;
+use crate::domain::claims::AuthMethod;
+use crate::domain::event::Subject;
+use crate::domain::id::{IssuerId, PasskeyId, UserId};
+use crate::domain::passkey::{MAX_PER_USER, Passkey};
+use crate::domain::permission::Area;
+use crate::domain::text::Name;
+use crate::domain::user::User;
+use crate::service::{Change, Error, Found, Manager, Result, users};
+use crate::store::tickets::{self, Ticket};
+use crate::store::{self, Db, record};
+
+const LINK_LIFETIME: Duration = Duration::DAY;
+
+#[derive(Serialize, Deserialize)]
+struct Invitation(UserId);
+
+impl Ticket for Invitation {
+    const KIND: &str = "enrolment link";
+
+    fn user(&self) -> Option<UserId> {
+        Some(self.0)
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct EnrolmentLink {
+    /// Whoever opens it first becomes the user.
+    pub url: String,
+    pub expires_at: Timestamp,
+}
+
+/// Ends the user's earlier links.
+pub async fn link(manager: &Manager, user: UserId) -> Result<EnrolmentLink> {
+    let (mut change, issuer) = (manager.change(Area::Users).await?, manager.issuer());
+    manager.require_recent_sign_in()?;
+    users::edit(&mut change, manager, user).await?;
+    withdraw_links(change.db(), issuer, user).await?;
+    let (secret, expires_at) = (random::secret(), change.now + LINK_LIFETIME);
+    tickets::insert(change.db(), issuer, &secret, &Invitation(user), expires_at).await?;
+    change.record(
+        "user.invited",
+        Subject::within(issuer).user(user),
+        json!({"expires_at": expires_at}),
+    );
+    change.commit().await?;
+    Ok(EnrolmentLink { url: format!("{}/enroll?token={secret}", manager.tenant.url), expires_at })
+}
+
+pub async fn withdraw_links(db: &mut Db, issuer: IssuerId, user: UserId) -> Result<()> {
+    Ok(tickets::end_all(db, issuer, user, Some(Invitation::KIND)).await?)
+}
+
+/// Whom a link is for. Looking does not spend it, since mail scanners open links too.
+pub async fn invited(visit: &Visit, link: &str) -> Result<User> {
+    visit.charge()?;
+    let (db, issuer) = (&mut *visit.app.db().await?, visit.tenant.id());
+    let Invitation(user) =
+        tickets::read(db, issuer, link, visit.app.now()).await?.ok_or_else(spent_link)?;
+    record::find(db, issuer, user).await?.found()
+}
+
+fn spent_link() -> Error {
+    Error::Forbidden(
+        "this link has expired or was already used; ask an administrator for a new one".into(),
+    )
+}
+
+/// Why somebody may enrol a passkey.
+#[derive(Clone, Copy)]
+pub enum Warrant<'a> {
+    Link(&'a str),
+    Session(&'a Person),
+}
+
+impl Warrant<'_> {
+    async fn user(self, visit: &Visit) -> Result<User> {
+        match self {
+            Self::Link(link) => invited(visit, link).await,
+            Self::Session(person) => {
+                require_recent(person.sign_in.at, visit.app.now()).map(|()| person.user.clone())
+            }
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Enrolling(UserId, webauthn::PasskeyRegistration);
+
+impl Ticket for Enrolling {
+    const KIND: &str = "passkey enrolment";
+
+    fn user(&self) -> Option<UserId> {
+        Some(self.0)
+    }
+}
+
+pub async fn begin(visit: &Visit, warrant: Warrant<'_>) -> Result<Ceremony> {
+    let user = warrant.user(visit).await?;
+    let held =
+        store::passkeys::of_user(&mut *visit.app.db().await?, visit.tenant.id(), user.id).await?;
+    let held = held.into_iter().map(|passkey| passkey.credential_id).collect();
+    // A browser lists the passkeys of every issuer on this host together.
+    let name = format!("{} ({})", user.spec.username, visit.tenant.issuer.spec.name);
+    let (challenge, state) =
+        relying_party(visit)?.start_passkey_registration(user.id.0, &name, &name, Some(held))?;
+    let mut options = json!(challenge.public_key);
+    // Signing in asks for no name, so the authenticator must remember the passkey.
+    options["authenticatorSelection"] = json!({"residentKey": "required", "requireResidentKey": true, "userVerification": "required"});
+    Ok(Ceremony {
+        ceremony: visit.remember(&Enrolling(user.id, state), CEREMONY_LIFETIME).await?,
+        options,
+    })
+}
+
+/// Signs the user in with the new passkey.
+pub async fn finish(
+    visit: &Visit,
+    warrant: Warrant<'_>,
+    name: Name,
+    completed: &Completed<webauthn::RegisterPublicKeyCredential>,
+) -> Result<Person> {
+    let (user, issuer_id) = (warrant.user(visit).await?, visit.tenant.id());
+    let Enrolling(user_id, state) = visit.recall(&completed.ceremony).await?;
+    if user_id != user.id {
+        return Err(spent_link());
+    }
+    let credential =
+        relying_party(visit)?.finish_passkey_registration(&completed.credential, &state)?;
+
+    let mut change = Change::begin(&visit.app, visit.origin(&user)).await?;
+    let now = change.now;
+    change.lock::<User>(issuer_id, user_id).await?;
+    if let Warrant::Link(link) = warrant {
+        tickets::take::<Invitation>(change.db(), issuer_id, link, now)
+            .await?
+            .ok_or_else(spent_link)?;
+    }
+    if store::passkeys::of_user(change.db(), issuer_id, user_id).await?.len() >= MAX_PER_USER {
+        return Err(Error::at_limit("a user", MAX_PER_USER, "passkeys"));
+    }
+    let (credential_id, credential) = (credential.cred_id().to_vec(), stored_form(&credential)?);
+    let passkey = Passkey {
+        id: random::id(),
+        issuer_id,
+        user_id,
+        name,
+        credential_id,
+        credential,
+        last_used_at: None,
+        created_at: now,
+    };
+    record::insert(change.db(), &passkey).await?;
+    note(&mut change, "user.passkey.added", &passkey);
+    Person::start(visit, change, user_id, SignIn { method: AuthMethod::Webauthn, at: now }).await
+}
+
+pub async fn remove_own(person: &Person, id: PasskeyId) -> Result<()> {
+    require_recent(person.sign_in.at, person.app.now())?;
+    let (mut change, issuer, user) = (person.change().await?, person.tenant.id(), person.user.id);
+    change.lock::<User>(issuer, user).await?;
+    let passkeys = store::passkeys::of_user(change.db(), issuer, user).await?;
+    if passkeys.len()
+        + store::trusted_issuers::links_of_user(change.db(), issuer, user).await?.len()
+        == 1
+    {
+        return Err(Error::Conflict(
+            "that is your only way to sign in; add another passkey first".into(),
+        ));
+    }
+    discard(&mut change, passkeys, id).await?;
+    change.commit().await
+}
+
+/// For a lost device, so it also ends the user's sessions.
+pub async fn remove(manager: &Manager, user: UserId, id: PasskeyId) -> Result<()> {
+    let (mut change, issuer) = (manager.change(Area::Users).await?, manager.issuer());
+    users::edit(&mut change, manager, user).await?;
+    let passkeys = store::passkeys::of_user(change.db(), issuer, user).await?;
+    discard(&mut change, passkeys, id).await?;
+    tickets::end_all(change.db(), issuer, user, None).await?;
+    change.commit().await
+}
+
+async fn discard(change: &mut Change<'_>, own: Vec<Passkey>, id: PasskeyId) -> Result<()> {
+    let passkey = own.into_iter().find(|passkey| passkey.id == id).found()?;
+    record::delete(change.db(), &passkey).await?;
+    note(change, "user.passkey.removed", &passkey);
+    Ok(())
+}
+
+fn note(change: &mut Change<'_>, kind: &str, passkey: &Passkey) {
+    let subject = Subject::within(passkey.issuer_id).user(passkey.user_id);
+    change.record(kind, subject, json!({"id": passkey.id, "name": passkey.name}));
+}

@@ -1,0 +1,201 @@
+//! Signing people in, by passkey or through their company's provider, and their sessions.
+
+pub mod enrolment;
+pub mod passkeys;
+pub mod provider;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use time::Duration;
+
+use super::directory::Tenant;
+use super::limits::{self, Anonymous};
+use super::{Admin, App, Change, Error, Manager, Origin, Result};
+use crate::crypto::random;
+use crate::domain::Timestamp;
+use crate::domain::authorization::SignIn;
+use crate::domain::event::{Actor, Subject};
+use crate::domain::id::{ApprovalId, UserId};
+use crate::domain::issuer::IssuerStatus;
+use crate::domain::user::User;
+use crate::domain::verifier::SecretHash;
+use crate::store::activity::Uses;
+use crate::store::tickets::{self, Ticket};
+use crate::store::{self, record};
+
+pub const SESSION_LIFETIME: Duration = Duration::hours(12);
+/// How old a sign-in may be for a change that an agent at the keyboard must not make.
+const RECENT: Duration = Duration::minutes(5);
+
+/// A browser at one issuer's pages, signed in or not.
+#[derive(Clone)]
+pub struct Visit {
+    pub app: App,
+    pub tenant: Arc<Tenant>,
+    pub from: IpAddr,
+    pub request_id: Arc<str>,
+}
+
+impl Visit {
+    pub fn origin(&self, user: &User) -> Origin {
+        let account = self.tenant.issuer.account_id;
+        Origin {
+            confined_to: Some(self.tenant.id()),
+            ..Origin::of_request(Actor::user(user), account, &self.request_id)
+        }
+    }
+
+    fn charge(&self) -> Result<()> {
+        limits::charge_address(&self.app, Some(&self.tenant), self.from, Anonymous::SignIn)
+    }
+
+    /// Stores a ticket for one step of a sign-in, and returns its secret.
+    async fn remember(&self, ticket: &impl Ticket, lifetime: Duration) -> Result<String> {
+        let (secret, until) = (random::secret(), self.app.now() + lifetime);
+        tickets::insert(&mut *self.app.db().await?, self.tenant.id(), &secret, ticket, until)
+            .await?;
+        Ok(secret)
+    }
+
+    /// Spends that ticket, whatever becomes of the step.
+    async fn recall<T: Ticket>(&self, secret: &str) -> Result<T> {
+        let ticket =
+            tickets::take(&mut *self.app.db().await?, self.tenant.id(), secret, self.app.now())
+                .await?;
+        ticket.ok_or_else(|| {
+            Error::Forbidden("this attempt has expired or was already used; start again".into())
+        })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Session {
+    user: UserId,
+    sign_in: SignIn,
+}
+
+impl Ticket for Session {
+    const KIND: &str = "session";
+
+    fn user(&self) -> Option<UserId> {
+        Some(self.user)
+    }
+}
+
+/// A signed-in, active user.
+#[derive(Clone)]
+pub struct Person {
+    visit: Visit,
+    pub user: User,
+    pub sign_in: SignIn,
+    /// The secret in their cookie.
+    pub session: String,
+}
+
+impl Person {
+    pub async fn of_session(visit: &Visit, session: &str) -> Result<Option<Self>> {
+        let (db, issuer) = (&mut *visit.app.db().await?, visit.tenant.id());
+        let Some(Session { user, sign_in }) =
+            tickets::read(db, issuer, session, visit.app.now()).await?
+        else {
+            return Ok(None);
+        };
+        let user =
+            record::find::<User>(db, issuer, user).await?.filter(|user| may_enter(visit, user));
+        Ok(user.map(|user| Self {
+            visit: visit.clone(),
+            user,
+            sign_in,
+            session: session.to_owned(),
+        }))
+    }
+
+    /// Starts a session, and commits the change in which the user proved who they are.
+    async fn start(
+        visit: &Visit,
+        mut change: Change<'_>,
+        user: UserId,
+        sign_in: SignIn,
+    ) -> Result<Self> {
+        let (issuer, now) = (visit.tenant.id(), change.now);
+        // Locked, so that a suspension either comes first or ends this session too.
+        let user = change.lock::<User>(issuer, user).await?;
+        if !may_enter(visit, &user) {
+            return Err(Error::Forbidden("this account is suspended; ask an administrator".into()));
+        }
+        limits::charge_user(&visit.app, &visit.tenant, user.id)?;
+        let (session, ticket) = (random::secret(), Session { user: user.id, sign_in });
+        tickets::insert(change.db(), issuer, &session, &ticket, now + SESSION_LIFETIME).await?;
+        store::activity::add_usage(
+            change.db(),
+            &[Uses { issuer, id: user.id.0, count: 1, last_at: now }],
+        )
+        .await?;
+        change.origin = visit.origin(&user);
+        let data = json!({"method": sign_in.method, "from": visit.from});
+        change.record("session.created", Subject::within(issuer).user(user.id), data);
+        change.commit().await?;
+        Ok(Self { visit: visit.clone(), user, sign_in, session })
+    }
+
+    pub async fn sign_out(&self) -> Result<()> {
+        let (mut change, issuer) = (self.change().await?, self.tenant.id());
+        tickets::take::<Session>(change.db(), issuer, &self.session, self.app.now()).await?;
+        change.record("session.ended", Subject::within(issuer).user(self.user.id), json!({}));
+        change.commit().await
+    }
+
+    pub async fn change(&self) -> Result<Change<'_>> {
+        Change::begin(&self.app, self.origin(&self.user)).await
+    }
+
+    /// The same person, with whatever rights they have in management.
+    pub fn manager(&self) -> Manager {
+        let permissions = self.user.spec.permissions.clone();
+        Admin::of_user(&self.app, self.origin(&self.user), permissions, Some(self.sign_in.at))
+            .at(self.tenant.clone())
+    }
+
+    /// Goes into every form. Only this session's pages can know it.
+    pub fn csrf_token(&self) -> String {
+        hex::encode(self.app.keyring.fingerprint(format!("csrf {}", self.session).as_bytes()))
+    }
+
+    pub fn check_csrf(&self, token: &str) -> Result<()> {
+        if SecretHash::of(token) == SecretHash::of(self.csrf_token()) {
+            return Ok(());
+        }
+        Err(Error::Forbidden("this form belongs to another session; reload the page".into()))
+    }
+}
+
+impl std::ops::Deref for Person {
+    type Target = Visit;
+
+    fn deref(&self) -> &Visit {
+        &self.visit
+    }
+}
+
+/// Proof that a person, and not an agent driving their browser, is there for this one approval.
+pub struct Presence {
+    approval: ApprovalId,
+    sign_in: SignIn,
+}
+
+impl Presence {
+    pub fn for_approval(&self, id: ApprovalId) -> Option<SignIn> {
+        (self.approval == id).then_some(self.sign_in)
+    }
+}
+
+pub fn require_recent(signed_in_at: Timestamp, now: Timestamp) -> Result<()> {
+    if now - signed_in_at <= RECENT { Ok(()) } else { Err(Error::SignInAgain) }
+}
+
+fn may_enter(visit: &Visit, user: &User) -> bool {
+    user.is_active() && visit.tenant.issuer.state.status == IssuerStatus::Active
+}

@@ -1,0 +1,164 @@
+//! Signing in and confirming an approval with a passkey.
+//!
+//! Issuers share an origin, and so a relying party. What keeps them apart is that every challenge
+//! and every credential is stored under its issuer.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use time::Duration;
+use webauthn_rs::prelude::{self as webauthn, Url, Webauthn, WebauthnBuilder, WebauthnError};
+
+use super::{Person, Presence, Visit};
+use crate::domain::authorization::SignIn;
+use crate::domain::claims::AuthMethod;
+use crate::domain::id::{ApprovalId, UserId};
+use crate::domain::passkey::Passkey;
+use crate::domain::text::FreeObject;
+use crate::service::{Change, Error, Origin, Result, limits};
+use crate::store::tickets::Ticket;
+use crate::store::{self, record};
+
+pub(super) const CEREMONY_LIFETIME: Duration = Duration::minutes(5);
+
+/// What the browser passes to `navigator.credentials`, and the secret to send back with the result.
+#[derive(Serialize)]
+pub struct Ceremony {
+    pub ceremony: String,
+    pub options: Value,
+}
+
+#[derive(Deserialize)]
+pub struct Completed<T> {
+    pub ceremony: String,
+    pub credential: T,
+}
+
+pub type Assertion = Completed<webauthn::PublicKeyCredential>;
+
+#[derive(Serialize, Deserialize)]
+struct SigningIn(webauthn::DiscoverableAuthentication);
+
+impl Ticket for SigningIn {
+    const KIND: &str = "passkey sign-in";
+
+    fn user(&self) -> Option<UserId> {
+        None
+    }
+}
+
+pub async fn begin_sign_in(visit: &Visit) -> Result<Ceremony> {
+    visit.charge()?;
+    let (challenge, state) = relying_party(visit)?.start_discoverable_authentication()?;
+    Ok(Ceremony {
+        ceremony: visit.remember(&SigningIn(state), CEREMONY_LIFETIME).await?,
+        options: json!(challenge.public_key),
+    })
+}
+
+pub async fn finish_sign_in(visit: &Visit, assertion: &Assertion) -> Result<Person> {
+    visit.charge()?;
+    let SigningIn(state) = visit.recall(&assertion.ceremony).await?;
+    let mut change =
+        Change::begin(&visit.app, Origin::system(visit.tenant.issuer.account_id)).await?;
+    let check = |key: &webauthn::Passkey| {
+        Ok(relying_party(visit)?.finish_discoverable_authentication_v2(
+            &assertion.credential,
+            state,
+            key,
+        )?)
+    };
+    let (user, sign_in) = use_passkey(visit, &mut change, assertion, check).await?;
+    Person::start(visit, change, user, sign_in).await
+}
+
+#[derive(Serialize, Deserialize)]
+struct Confirming {
+    user: UserId,
+    approval: ApprovalId,
+    state: webauthn::PasskeyAuthentication,
+}
+
+impl Ticket for Confirming {
+    const KIND: &str = "passkey confirmation";
+
+    fn user(&self) -> Option<UserId> {
+        Some(self.user)
+    }
+}
+
+pub async fn begin_confirmation(person: &Person, approval: ApprovalId) -> Result<Ceremony> {
+    limits::charge_user(&person.app, &person.tenant, person.user.id)?;
+    let stored =
+        store::passkeys::of_user(&mut *person.app.db().await?, person.tenant.id(), person.user.id)
+            .await?;
+    let keys = stored.iter().map(credential_of).collect::<Result<Vec<_>>>()?;
+    let (challenge, state) = relying_party(person)?.start_passkey_authentication(&keys)?;
+    let ticket = Confirming { user: person.user.id, approval, state };
+    Ok(Ceremony {
+        ceremony: person.remember(&ticket, CEREMONY_LIFETIME).await?,
+        options: json!(challenge.public_key),
+    })
+}
+
+pub async fn finish_confirmation(person: &Person, assertion: &Assertion) -> Result<Presence> {
+    let Confirming { approval, state, .. } = person.recall(&assertion.ceremony).await?;
+    let mut change = person.change().await?;
+    let check = |_: &_| {
+        Ok(relying_party(person)?.finish_passkey_authentication(&assertion.credential, &state)?)
+    };
+    let (user, sign_in) = use_passkey(person, &mut change, assertion, check).await?;
+    if user != person.user.id {
+        return Err(Error::Forbidden("that passkey is somebody else's".into()));
+    }
+    change.commit().await?;
+    Ok(Presence { approval, sign_in })
+}
+
+/// Checks an assertion against the stored credential, and moves that one's counter on.
+async fn use_passkey(
+    visit: &Visit,
+    change: &mut Change<'_>,
+    assertion: &Assertion,
+    check: impl FnOnce(&webauthn::Passkey) -> Result<webauthn::AuthenticationResult>,
+) -> Result<(UserId, SignIn)> {
+    let id = assertion.credential.get_credential_id();
+    let unknown = || {
+        Error::Forbidden(format!(
+            "that passkey is not enrolled with {}",
+            visit.tenant.issuer.spec.name
+        ))
+    };
+    let mut passkey = store::passkeys::lock_credential(change.db(), visit.tenant.id(), id)
+        .await?
+        .ok_or_else(unknown)?;
+    let mut credential = credential_of(&passkey)?;
+    credential.update_credential(&check(&credential)?);
+    (passkey.credential, passkey.last_used_at) = (stored_form(&credential)?, Some(change.now));
+    record::update(change.db(), &passkey).await?;
+    Ok((passkey.user_id, SignIn { method: AuthMethod::Webauthn, at: change.now }))
+}
+
+fn credential_of(passkey: &Passkey) -> Result<webauthn::Passkey> {
+    Ok(serde_json::from_value(json!(passkey.credential))?)
+}
+
+pub(super) fn stored_form(credential: &webauthn::Passkey) -> Result<FreeObject> {
+    Ok(serde_json::from_value(json!(credential))?)
+}
+
+/// Every ceremony that it starts demands user verification.
+pub(super) fn relying_party(visit: &Visit) -> Result<Webauthn> {
+    let needs_name = || {
+        Error::Conflict("passkeys need a host name, not an address, in DEPUTY_PUBLIC_URL".into())
+    };
+    let url = Url::parse(&visit.app.public_url).map_err(|_| needs_name())?;
+    let origin = url.join("/").map_err(|_| needs_name())?;
+    let builder = WebauthnBuilder::new(url.domain().ok_or_else(needs_name)?, &origin)?;
+    Ok(builder.rp_name(&visit.tenant.issuer.spec.name).build()?)
+}
+
+impl From<WebauthnError> for Error {
+    fn from(error: WebauthnError) -> Self {
+        Self::Forbidden(format!("the passkey was not accepted: {error}"))
+    }
+}

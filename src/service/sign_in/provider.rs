@@ -1,0 +1,247 @@
+//! Signing in through the company's OpenID Connect provider: the code flow, with PKCE.
+
+use reqwest::Method;
+use secrecy::ExposeSecret;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use time::Duration;
+
+use super::{Person, Presence, SESSION_LIFETIME, Visit};
+use crate::domain::Timestamp;
+use crate::domain::authorization::SignIn;
+use crate::domain::claims::AuthMethod;
+use crate::domain::dpop::s256;
+use crate::domain::id::{ApprovalId, TrustedIssuerId, UserId};
+use crate::domain::jose::Jws;
+use crate::domain::text::with_query;
+use crate::domain::trusted_issuer::TrustedIssuer;
+use crate::outbound;
+use crate::service::approvals::Answer;
+use crate::service::remote::{self, MAX_DOCUMENT_BYTES};
+use crate::service::{Change, Error, Origin, Result, trusted_issuers};
+use crate::store::tickets::Ticket;
+
+pub const TRIP_LIFETIME: Duration = Duration::minutes(10);
+/// How far behind ours the provider's clock may be when it reports a forced sign-in.
+const SKEW: Duration = Duration::seconds(5);
+
+/// Why somebody is sent to the provider.
+#[derive(Serialize, Deserialize)]
+pub enum Errand {
+    SignIn {
+        next: String,
+        is_forced: bool,
+    },
+    /// To confirm this answer, which always forces a sign-in.
+    Confirm {
+        user: UserId,
+        approval: ApprovalId,
+        answer: Answer,
+    },
+}
+
+impl Errand {
+    fn is_forced(&self) -> bool {
+        !matches!(self, Self::SignIn { is_forced: false, .. })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Trip {
+    provider: TrustedIssuerId,
+    errand: Errand,
+    began_at: Timestamp,
+}
+
+impl Ticket for Trip {
+    const KIND: &str = "provider sign-in";
+
+    fn user(&self) -> Option<UserId> {
+        None
+    }
+}
+
+/// Returns where to send the browser, and the `state`, which its cookie must hold when it returns.
+pub async fn begin(visit: &Visit, id: TrustedIssuerId, errand: Errand) -> Result<(String, String)> {
+    visit.charge()?;
+    let (provider, client_id) = provider(visit, id)?;
+    let endpoint =
+        remote::endpoint(&visit.app, &visit.tenant, provider, "authorization_endpoint").await?;
+    let is_forced = errand.is_forced();
+    let state = visit
+        .remember(&Trip { provider: id, errand, began_at: visit.app.now() }, TRIP_LIFETIME)
+        .await?;
+    // `max_age` makes the provider say when the person really signed in.
+    let max_age = if is_forced { 0 } else { SESSION_LIFETIME.whole_seconds() }.to_string();
+    let (redirect_uri, nonce) = (redirect_uri(visit), derived(visit, "nonce", &state));
+    let challenge = s256(&derived(visit, "verifier", &state));
+    let parameters = [
+        ("response_type", "code"),
+        ("client_id", client_id),
+        ("redirect_uri", &redirect_uri),
+        ("scope", "openid email"),
+        ("state", &state),
+        ("nonce", &nonce),
+        ("code_challenge", &challenge),
+        ("code_challenge_method", "S256"),
+        ("max_age", &max_age),
+    ];
+    let url = with_query(
+        &endpoint,
+        parameters.into_iter().chain(is_forced.then_some(("prompt", "login"))),
+    );
+    Ok((url, state))
+}
+
+#[derive(Deserialize)]
+pub struct Callback {
+    pub state: String,
+    code: Option<String>,
+    iss: Option<String>,
+}
+
+/// Signs the person in. There is a [`Presence`] if the errand was to confirm.
+pub async fn finish(
+    visit: &Visit,
+    callback: &Callback,
+) -> Result<(Person, Errand, Option<Presence>)> {
+    visit.charge()?;
+    let Trip { provider: id, errand, began_at } = visit.recall(&callback.state).await?;
+    let (provider, _) = provider(visit, id)?;
+    let refuse = |why: &str| Error::Forbidden(format!("{} {why}", provider.label()));
+    // RFC 9207: the answer must come from the provider that was asked.
+    let code = callback
+        .code
+        .as_deref()
+        .filter(|_| callback.iss.as_deref().is_none_or(|iss| *iss == *provider.spec.issuer));
+    let tokens =
+        redeem(visit, id, code.ok_or_else(|| refuse("did not sign you in"))?, &callback.state)
+            .await?;
+    let id_token = checked_id_token(visit, id, &tokens, &callback.state).await?;
+    let id_token = id_token.ok_or_else(|| refuse("sent an ID token that does not hold"))?;
+
+    let signed_in_at = id_token.time("auth_time");
+    if errand.is_forced() && signed_in_at.is_none_or(|at| at < began_at - SKEW) {
+        return Err(refuse("did not ask you to sign in again"));
+    }
+    let claims = with_email(visit, provider, id_token.claims, &tokens).await;
+    let user = trusted_issuers::user_of(&visit.app, &visit.tenant, provider, &claims).await?;
+    let user = user.ok_or_else(|| {
+        let subject = claims.get("sub").and_then(Value::as_str).unwrap_or_default();
+        refuse(&format!(
+            "knows you as {subject}, which is linked to no user here; ask an administrator"
+        ))
+    })?;
+
+    let change = Change::begin(&visit.app, Origin::system(visit.tenant.issuer.account_id)).await?;
+    // Without the provider's word for it, the sign-in does not count as recent.
+    let at = signed_in_at.unwrap_or(change.now - Duration::HOUR).min(change.now);
+    let sign_in = SignIn { method: AuthMethod::Oidc, at };
+    let presence = match errand {
+        Errand::Confirm { user: asked, .. } if asked != user.id => {
+            return Err(refuse("signed in somebody else"));
+        }
+        Errand::Confirm { approval, .. } => Some(Presence { approval, sign_in }),
+        Errand::SignIn { .. } => None,
+    };
+    Ok((Person::start(visit, change, user.id, sign_in).await?, errand, presence))
+}
+
+async fn redeem(visit: &Visit, id: TrustedIssuerId, code: &str, state: &str) -> Result<Value> {
+    let (app, (provider, client_id)) = (&visit.app, provider(visit, id)?);
+    let endpoint = remote::endpoint(app, &visit.tenant, provider, "token_endpoint").await?;
+    let methods = remote::discover(app, &visit.tenant, provider).await?["token_endpoint_auth_methods_supported"].clone();
+    let takes_basic =
+        methods.as_array().is_none_or(|methods| methods.contains(&"client_secret_basic".into()));
+    let secret = provider
+        .sealed_client_secret
+        .as_ref()
+        .map(|sealed| app.keyring.open(&id.to_string(), sealed))
+        .transpose()?;
+    let secret = secret.as_ref().map(|secret| String::from_utf8_lossy(secret.expose_secret()));
+
+    let (redirect_uri, verifier) = (redirect_uri(visit), derived(visit, "verifier", state));
+    let mut form = vec![
+        ("grant_type", "authorization_code"),
+        ("code", code),
+        ("redirect_uri", &redirect_uri),
+        ("code_verifier", &verifier),
+    ];
+    let failed =
+        |error| Error::Upstream(format!("{} did not take the code: {error}", provider.label()));
+    let mut request = app
+        .outbound
+        .request(Some(&visit.tenant.issuer.slug), Method::POST, &endpoint)
+        .map_err(failed)?;
+    let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+    match secret.as_deref() {
+        Some(secret) if takes_basic => {
+            request = request.basic_auth(encode(client_id), Some(encode(secret)))
+        }
+        secret => form.extend(
+            [("client_id", client_id)].into_iter().chain(secret.map(|it| ("client_secret", it))),
+        ),
+    }
+    outbound::json(outbound::with_form(request, &form), MAX_DOCUMENT_BYTES).await.map_err(failed)
+}
+
+/// OpenID Connect Core §3.1.3.7.
+async fn checked_id_token(
+    visit: &Visit,
+    id: TrustedIssuerId,
+    tokens: &Value,
+    state: &str,
+) -> Result<Option<Jws>> {
+    let (provider, client_id) = provider(visit, id)?;
+    let token = tokens["id_token"].as_str().and_then(Jws::parse).filter(|token| {
+        token.text("iss") == Some(&provider.spec.issuer)
+            && token.list("aud").contains(&client_id)
+            && token.text("azp").is_none_or(|party| party == client_id)
+            && token.text("nonce") == Some(&derived(visit, "nonce", state))
+            && token.current_until(visit.app.now()).is_ok()
+    });
+    let Some(token) = token else { return Ok(None) };
+    Ok(remote::is_signed_by_issuer(&visit.app, &visit.tenant, provider, &token)
+        .await?
+        .then_some(token))
+}
+
+/// Many providers give the email only at their userinfo endpoint. A user who is already linked
+/// does not need it, so a failure there is no error.
+async fn with_email(
+    visit: &Visit,
+    provider: &TrustedIssuer,
+    claims: Map<String, Value>,
+    tokens: &Value,
+) -> Map<String, Value> {
+    let ask = async {
+        let token = tokens["access_token"].as_str().filter(|_| !claims.contains_key("email"))?;
+        let endpoint = remote::endpoint(&visit.app, &visit.tenant, provider, "userinfo_endpoint")
+            .await
+            .ok()?;
+        let request = visit
+            .app
+            .outbound
+            .request(Some(&visit.tenant.issuer.slug), Method::GET, &endpoint)
+            .ok()?;
+        let info = outbound::json(request.bearer_auth(token), MAX_DOCUMENT_BYTES).await.ok()?;
+        info.as_object().filter(|info| info.get("sub") == claims.get("sub")).cloned()
+    };
+    ask.await.unwrap_or(claims)
+}
+
+fn provider(visit: &Visit, id: TrustedIssuerId) -> Result<(&TrustedIssuer, &str)> {
+    let found = visit.tenant.providers().find(|provider| provider.id == id);
+    found
+        .and_then(|it| Some((it, it.spec.client_id.as_deref()?)))
+        .ok_or(Error::NotFound("sign-in provider"))
+}
+
+pub fn redirect_uri(visit: &Visit) -> String {
+    format!("{}/sign-in/callback", visit.tenant.url)
+}
+
+/// A secret of this trip that needs no storing.
+fn derived(visit: &Visit, purpose: &str, state: &str) -> String {
+    hex::encode(visit.app.keyring.fingerprint(format!("{purpose} {state}").as_bytes()))
+}

@@ -1,0 +1,98 @@
+//! A token that is being used, as a bearer token or with a DPoP proof (RFC 9449).
+
+use super::judgement::{Inactive, Live, judge};
+use super::{Call, TokenError, presented};
+use crate::crypto::foreign;
+use crate::domain::Timestamp;
+use crate::domain::dpop::{self, Dpop, Target};
+use crate::domain::jose::Jws;
+use crate::service::Result;
+use crate::service::directory::View;
+use crate::store;
+
+pub struct Presented<'a> {
+    pub token: &'a str,
+    /// The proof, and the method and public URL of the request, if the scheme was `DPoP`.
+    pub proof: Option<(&'a str, &'a str, &'a str)>,
+}
+
+impl<'a> Presented<'a> {
+    pub fn bearer(token: &'a str) -> Self {
+        Self { token, proof: None }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Denied {
+    #[error("the token is not active: {0}")]
+    Token(Inactive),
+    #[error("{0}")]
+    Proof(String),
+}
+
+/// For use `at` one resource, or wherever it was meant for.
+pub async fn check(
+    call: &Call<'_>,
+    presented: &Presented<'_>,
+    at: Option<&str>,
+) -> Result<Result<Live, Denied>> {
+    let (view, claims) = presented::open(call, None, presented.token).await?;
+    let Some(claims) = claims else { return Ok(Err(Denied::Token(Inactive::Invalid))) };
+    let live = match judge(&view, claims, at).await? {
+        Ok(live) => live,
+        Err(reason) => return Ok(Err(Denied::Token(reason))),
+    };
+    match check_binding(&view, &live, presented).await {
+        Ok(()) => Ok(Ok(live)),
+        Err(TokenError::Service(error)) => Err(error),
+        Err(error) => Ok(Err(Denied::Proof(error.to_string()))),
+    }
+}
+
+/// §7.1 and §7.2: a bound token is good only with a proof by its key.
+async fn check_binding(
+    view: &View<'_>,
+    live: &Live,
+    presented: &Presented<'_>,
+) -> Result<(), TokenError> {
+    let refuse = |why: &str| Err(TokenError::Dpop(why.into()));
+    let (bound, (proof, method, url)) = match (&live.claims.cnf, presented.proof) {
+        (None, None) => return Ok(()),
+        (Some(bound), Some(sent)) => (bound, sent),
+        (Some(_), None) => {
+            return refuse("the token is bound to a key, so it needs the DPoP scheme");
+        }
+        (None, Some(_)) => {
+            return refuse("the token is not bound to a key, so it needs the Bearer scheme");
+        }
+    };
+    let proof = verified(
+        proof,
+        &Target { method, url, access_token: Some(presented.token) },
+        view.app.now(),
+    )?;
+    if proof.thumbprint != bound.jkt {
+        return refuse("it is not by the key that the token is bound to");
+    }
+    spend(view, Some(&proof)).await
+}
+
+pub fn verified(proof: &str, target: &Target<'_>, now: Timestamp) -> Result<Dpop, TokenError> {
+    let jws = Jws::parse(proof)
+        .ok_or_else(|| TokenError::Dpop("it must be one JWT in one DPoP header".into()))?;
+    let proof = dpop::check(&jws, target, now).map_err(TokenError::Dpop)?;
+    if foreign::verifies(&jws, &proof.key) {
+        Ok(proof)
+    } else {
+        Err(TokenError::Dpop("its signature does not verify".into()))
+    }
+}
+
+/// Called only once the caller is known, so that strangers cannot fill the table.
+pub(super) async fn spend(view: &View<'_>, proof: Option<&Dpop>) -> Result<(), TokenError> {
+    let Some(Dpop { thumbprint, jti, accepted_until, .. }) = proof else { return Ok(()) };
+    let (db, value) = (&mut *view.app.db().await?, format!("dpop {thumbprint} {jti}"));
+    let is_new =
+        store::tokens::spend(db, view.tenant.id(), value.as_bytes(), *accepted_until).await?;
+    if is_new { Ok(()) } else { Err(TokenError::Dpop("it has been used before".into())) }
+}

@@ -1,0 +1,107 @@
+//! Client assertions: an agent's own JWT (RFC 7523 §3), or its platform's token for its workload.
+
+use time::Duration;
+
+use super::TokenError;
+use super::client::unknown_client;
+use crate::domain::claims::AuthMethod;
+use crate::domain::jose::{Jws, LEEWAY};
+use crate::domain::verifier::{Credential, Verifier};
+use crate::service::directory::{KnownAgent, View};
+use crate::service::{Result, remote};
+use crate::store;
+
+/// Bounds how long a spent `jti` is kept.
+const MAX_LIFETIME: Duration = Duration::HOUR;
+const ENDPOINTS: [&str; 8] = [
+    "",
+    "/oauth/token",
+    "/token",
+    "/oauth/introspect",
+    "/introspect",
+    "/oauth/revoke",
+    "/revoke",
+    "/device/code",
+];
+
+type Found<'a> = std::result::Result<(&'a Verifier, AuthMethod), TokenError>;
+
+/// Says what is wrong with an assertion only once its signature has held.
+pub async fn verify<'a>(view: &View<'_>, known: &'a KnownAgent, jws: &Jws) -> Result<Found<'a>> {
+    let (app, tenant, agent) = (view.app, &*view.tenant, &known.agent);
+    let is_agent = |claim| {
+        jws.text(claim)
+            .is_some_and(|id| id == agent.id.to_string() || Some(id) == agent.client_url.as_deref())
+    };
+    // One whose time has not run out goes first, as when a key was added again.
+    let mut verifiers: Vec<_> = known.verifiers.iter().collect();
+    verifiers.sort_by_key(|verifier| verifier.is_expired(app.now()));
+    for verifier in verifiers {
+        let (checked, method) = match &verifier.credential {
+            Credential::AssertionKeys { keys } if is_agent("iss") && is_agent("sub") => {
+                if !remote::is_signed_by(app, tenant, keys, jws).await? {
+                    continue;
+                }
+                (check_own(view, known, jws).await?, AuthMethod::PrivateKeyJwt)
+            }
+            Credential::Federated(workload) if workload.is_named_by(jws) => {
+                let Some(trusted) = tenant.trusted(&workload.issuer) else { continue };
+                if !remote::is_signed_by_issuer(app, tenant, trusted, jws).await? {
+                    continue;
+                }
+                // A platform hands out one token for many calls, so it is not spent.
+                (trusted.check(jws, app.now()).map(drop), AuthMethod::Federated)
+            }
+            _ => continue,
+        };
+        return Ok(checked
+            .map(|()| (verifier, method))
+            .map_err(|why| TokenError::Client(format!("the client_assertion {why}"))));
+    }
+    Ok(Err(unknown_client()))
+}
+
+async fn check_own(
+    view: &View<'_>,
+    known: &KnownAgent,
+    jws: &Jws,
+) -> Result<std::result::Result<(), &'static str>> {
+    let (tenant, now) = (&view.tenant, view.app.now());
+    let is_ours = |audience: &&str| {
+        tenant
+            .urls()
+            .iter()
+            .any(|url| audience.strip_prefix(url).is_some_and(|path| ENDPOINTS.contains(&path)))
+    };
+    let claims = || {
+        // Agent Auth's JWTs, DPoP proofs and access tokens have types of their own.
+        if !jws.is_typed("jwt") && !jws.is_typed("client-authentication+jwt") {
+            return Err("has the typ of another kind of token");
+        }
+        // One that also names somebody else could be replayed here by them.
+        let audiences = jws.list("aud");
+        if audiences.is_empty() || !audiences.iter().all(is_ours) {
+            return Err(
+                "must have this issuer or its token endpoint, and nothing else, as its aud",
+            );
+        }
+        let expiry = jws.current_until(now)?;
+        if expiry > now + MAX_LIFETIME + LEEWAY {
+            return Err("must expire within an hour");
+        }
+        Ok((jws.text("jti").ok_or("has no jti")?, expiry))
+    };
+    let (jti, expiry) = match claims() {
+        Ok(claims) => claims,
+        Err(why) => return Ok(Err(why)),
+    };
+    let value = format!("assertion {} {jti}", known.agent.id);
+    let is_new = store::tokens::spend(
+        &mut *view.app.db().await?,
+        tenant.id(),
+        value.as_bytes(),
+        expiry + LEEWAY,
+    )
+    .await?;
+    Ok(if is_new { Ok(()) } else { Err("has been used before") })
+}

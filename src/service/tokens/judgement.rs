@@ -1,0 +1,193 @@
+//! Is a token of this issuer good now, and for what? Everything that it descends from is put to
+//! the gate again.
+
+use std::sync::Arc;
+
+use super::standing::{Standing, Step};
+use crate::domain::application::Application;
+use crate::domain::authorization::Authorization;
+use crate::domain::claims::Claims;
+use crate::domain::delegation::Delegation;
+use crate::domain::gate::{self, Audience, Case, Refusal, Want, person};
+use crate::domain::scope::Scopes;
+use crate::domain::user::User;
+use crate::domain::word::words;
+use crate::service::directory::{KnownAgent, Tenant, View};
+use crate::service::{Error, Result};
+use crate::store::{StoreError, record};
+
+pub type Verdict = std::result::Result<Live, Inactive>;
+
+pub struct Live {
+    pub claims: Claims,
+    /// Those of the token's scopes that are still allowed.
+    pub scopes: Scopes,
+    pub tenant: Arc<Tenant>,
+    /// Its holder, unless it is a person's own token.
+    pub agent: Option<Arc<KnownAgent>>,
+    pub user: Option<User>,
+    /// From the first agent down to its holder.
+    pub(super) chain: Vec<Step>,
+}
+
+words! {
+    /// AID's reasons.
+    Inactive {
+        Suspended = "agent_suspended",
+        NotFound = "agent_not_found",
+        Pending = "registration_pending",
+        Expired = "token_expired",
+        Invalid = "invalid_token",
+    }
+}
+
+/// For use `at` one resource, or wherever it was meant for.
+pub async fn judge(view: &View<'_>, claims: Claims, at: Option<&str>) -> Result<Verdict> {
+    match examine(view, claims, at).await {
+        Ok(live) => Ok(Ok(live)),
+        Err(Stop::Inactive(reason)) => Ok(Err(reason)),
+        Err(Stop::Failed(error)) => Err(error),
+    }
+}
+
+async fn examine(view: &View<'_>, claims: Claims, at: Option<&str>) -> Result<Live, Stop> {
+    let (tenant, now) = (&view.tenant, view.app.now());
+    let is_for_another = at.zip(claims.resource()).is_some_and(|(here, meant)| here != meant);
+    if is_for_another
+        || claims.lineage.tokens.iter().chain([&claims.jti]).any(|&jti| view.is_revoked(jti))
+    {
+        return Err(Inactive::Invalid.into());
+    }
+    if now.seconds() >= claims.exp {
+        return Err(Inactive::Expired.into());
+    }
+    let agent = match claims.agent_id() {
+        Some(id) => Some(view.agent(id).await?.ok_or(Inactive::NotFound)?),
+        None => None,
+    };
+    let audience = at.or(claims.resource()).map(|identifier| tenant.audience(identifier));
+    let mut scopes = claims.scopes();
+    // Boxed to keep an agent's own token, which needs none of this, cheap.
+    let (mut standing, own) = match claims.user_id() {
+        Some(_) => Box::pin(load_standing(view, &claims, audience, &mut scopes))
+            .await
+            .map(|(it, own)| (Some(it), own))?,
+        None => (None, None),
+    };
+
+    if let Some(known) = &agent {
+        let ancestors = standing.as_ref().map(|it| it.ancestors(tenant, now)).unwrap_or_default();
+        let permit = gate::admit(Case {
+            issuer: &tenant.issuer,
+            party: known.party(tenant, now),
+            grant: claims.auth_method.grant(),
+            audience,
+            want: Want::Use { scopes: &scopes, epoch: claims.epoch },
+            is_bound: claims.cnf.is_some(),
+            behalf: standing.as_ref().map(|it| it.behalf(&ancestors)),
+            now,
+        })?;
+        scopes = permit.scopes().clone();
+    }
+    let chain = standing.iter_mut().flat_map(|it| it.above.drain(..)).chain(own).collect();
+    Ok(Live {
+        claims,
+        scopes,
+        tenant: tenant.clone(),
+        agent,
+        user: standing.map(|it| it.user),
+        chain,
+    })
+}
+
+/// Also returns the token's own step of the chain, and narrows `scopes` to what the application at
+/// its root may still have.
+async fn load_standing(
+    view: &View<'_>,
+    claims: &Claims,
+    audience: Option<Audience<'_>>,
+    scopes: &mut Scopes,
+) -> Result<(Standing, Option<Step>), Stop> {
+    let (tenant, issuer, now, lineage) =
+        (&view.tenant, view.tenant.id(), view.app.now(), &claims.lineage);
+    let mut db = view.app.db().await?;
+    let user = record::find::<User>(&mut db, issuer, claims.user_id().ok_or(Inactive::Invalid)?)
+        .await?
+        .ok_or(Inactive::Invalid)?;
+    if let Some(id) = lineage.authorization {
+        let root =
+            record::find::<Authorization>(&mut db, issuer, id).await?.filter(|it| it.is_live(now));
+        if let Some(id) = root.ok_or(Inactive::Invalid)?.application_id {
+            let application = &record::find::<Application>(&mut db, issuer, id)
+                .await?
+                .ok_or(Inactive::Invalid)?;
+            let is_management = tenant.is_management(claims.resource());
+            let case = person::Case {
+                issuer: &tenant.issuer,
+                user: &user,
+                application,
+                audience,
+                is_management,
+                scopes,
+                bounds: None,
+                is_bound: true,
+                now,
+            };
+            *scopes = person::admit(case)?.scopes().clone();
+        }
+    }
+    let ids: Vec<_> = lineage.links.iter().map(|link| link.delegation).collect();
+    let delegations = record::several::<Delegation>(&mut db, issuer, &ids).await?;
+    drop(db);
+
+    let mut above = Vec::new();
+    for &link in &lineage.links {
+        let delegation = delegations
+            .iter()
+            .find(|it| it.id == link.delegation)
+            .ok_or(Inactive::Invalid)?
+            .clone();
+        above.push(Step {
+            known: view.agent(link.agent).await?.ok_or(Inactive::Invalid)?,
+            delegation,
+            link,
+        });
+    }
+    let own = above.pop();
+    let delegation = own.as_ref().map(|step| step.delegation.clone());
+    Ok((Standing { user, lineage: lineage.clone(), above, delegation, bounds: None }, own))
+}
+
+enum Stop {
+    Inactive(Inactive),
+    Failed(Error),
+}
+
+impl From<Inactive> for Stop {
+    fn from(reason: Inactive) -> Self {
+        Self::Inactive(reason)
+    }
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Inactive(match refusal {
+            Refusal::Pending => Inactive::Pending,
+            Refusal::Gone(_) => Inactive::NotFound,
+            _ if refusal.is_about_standing() => Inactive::Suspended,
+            _ => Inactive::Invalid,
+        })
+    }
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl From<StoreError> for Stop {
+    fn from(error: StoreError) -> Self {
+        Self::Failed(error.into())
+    }
+}

@@ -1,0 +1,67 @@
+//! The JWT bearer grant (RFC 7523 §2.1) with an ID-JAG: the company's identity provider, not the
+//! user, has decided that this client may act for them.
+
+use super::client::{Credentials, prove_agent};
+use super::exchange::{act_for, signed_by_trusted, vouched_for};
+use super::minting::Minting;
+use super::standing::Standing;
+use super::{Ask, Call, Issued, TokenError};
+use crate::domain::agent::Grant;
+use crate::domain::delegation::Basis;
+use crate::domain::jose::Jws;
+
+pub async fn grant(
+    call: Call<'_>,
+    credentials: &Credentials,
+    assertion: &str,
+    ask: Ask,
+) -> Result<Issued, TokenError> {
+    let (view, grant) = (&credentials.look(&call).await?, Grant::JwtBearer);
+    let claimant = prove_agent(&call, view, credentials, Some(grant)).await?;
+    let minting = Minting { view, claimant, grant, ask };
+    let steps = async {
+        minting.begin(None).await?;
+        act_for(&call, &minting, standing_of(&minting, assertion).await?, Some(Basis::Enterprise))
+            .await
+    };
+    let outcome = steps.await;
+    minting.finish(outcome)
+}
+
+/// It is not spent: only the client that it names can use it, and may do so until it expires.
+async fn standing_of(minting: &Minting<'_>, assertion: &str) -> Result<Standing, TokenError> {
+    let (view, refuse) = (minting.view, |why| TokenError::Grant(format!("the assertion {why}")));
+    let (token, trusted) = signed_by_trusted(view, assertion).await?.map_err(refuse)?;
+    if trusted.spec.audience.is_none() {
+        return Err(refuse("is from an issuer that is trusted only for signing in"));
+    }
+    let resource = check(minting, &token).map_err(refuse)?;
+    let expires_at = token.current_until(view.app.now()).map_err(refuse)?;
+    vouched_for(view, trusted, &token, resource, expires_at).await?.map_err(refuse)
+}
+
+/// Returns the resource that it confines the token to.
+fn check(minting: &Minting<'_>, token: &Jws) -> Result<Option<String>, &'static str> {
+    let agent = &minting.claimant.known.agent;
+    if !token.is_typed("oauth-id-jag+jwt") {
+        return Err("must have the typ oauth-id-jag+jwt");
+    }
+    if token.list("aud") != [&minting.view.tenant.url] {
+        return Err("must have this issuer, and nothing else, as its aud");
+    }
+    if token
+        .text("client_id")
+        .is_none_or(|id| id != agent.id.to_string() && Some(id) != agent.client_url.as_deref())
+    {
+        return Err("is for another client");
+    }
+    if token.text("jti").is_none() || token.time("iat").is_none() {
+        return Err("must have a jti and an iat");
+    }
+    if token.claims.get("cnf").is_some_and(|cnf| cnf["jkt"].as_str() != minting.ask.thumbprint()) {
+        return Err("is bound to a key, and needs a DPoP proof by it");
+    }
+    let listed = token.list("resource");
+    let asked = listed.iter().find(|&&resource| Some(resource) == minting.ask.resource.as_deref());
+    Ok(asked.or(listed.first()).map(|resource| (*resource).to_owned()))
+}

@@ -1,0 +1,110 @@
+//! A person's own tokens, for an application: the access token, the ID token and userinfo.
+
+use serde_json::{Value, json};
+
+use super::{Ask, Issued, TokenError, access, minting};
+use crate::crypto::random;
+use crate::domain::agent::Grant;
+use crate::domain::application::Application;
+use crate::domain::authorization::Authorization;
+use crate::domain::claims::{Granted, Particulars};
+use crate::domain::gate::{Bounds, person};
+use crate::domain::scope::Scopes;
+use crate::domain::trust::Score;
+use crate::domain::user::User;
+use crate::service::directory::View;
+use crate::service::{Error, limits, signing_keys};
+use crate::store;
+
+/// `is_first` is for the code, as against a refresh.
+pub(super) async fn issue(
+    view: &View<'_>,
+    (user, application): (&User, &Application),
+    family: &Authorization,
+    bounds: &Bounds,
+    ask: &Ask,
+    is_first: bool,
+) -> Result<Issued, TokenError> {
+    let (app, tenant, now) = (view.app, &*view.tenant, view.app.now());
+    limits::charge_user(app, tenant, user.id)?;
+    access::spend(view, ask.dpop.as_ref()).await?;
+    let resource = ask.resource.as_deref().or(bounds.resource.as_deref());
+    let is_management = tenant.is_management(resource);
+    // The person must have seen that it was for management.
+    if is_management && bounds.resource.is_none() {
+        return Err(TokenError::Grant(
+            "the management audience must be asked for at the authorization endpoint".into(),
+        ));
+    }
+    let permit = person::admit(person::Case {
+        issuer: &tenant.issuer,
+        user,
+        application,
+        audience: resource.map(|identifier| tenant.audience(identifier)),
+        is_management,
+        scopes: if is_first || ask.scopes.is_empty() { &bounds.scopes } else { &ask.scopes },
+        bounds: Some(bounds),
+        is_bound: ask.dpop.is_some(),
+        now,
+    });
+    let permit =
+        permit.map_err(|refusal| TokenError::Refused(Grant::AuthorizationCode, refusal))?;
+
+    let history = store::users::history(&mut *app.db().await?, tenant.id(), user.id).await?;
+    let trust = history.map(|history| history.score(now)).unwrap_or_default();
+    let particulars = Particulars {
+        issuer_url: &tenant.url,
+        jti: random::uuid(),
+        auth_method: family.sign_in.method,
+        thumbprint: ask.thumbprint(),
+    };
+    let alg = tenant.settings().signing_alg;
+    let mut issued =
+        minting::sign(view, alg, Granted::to_person(&permit, &particulars, family, trust)).await?;
+
+    if permit.scopes().contains("openid") {
+        let access = &issued.claims;
+        let mut claims = profile(user, permit.scopes(), trust);
+        let nonce = family.code.as_ref().and_then(|code| code.nonce.as_ref()).filter(|_| is_first);
+        let own = json!({
+            "iss": access.iss, "aud": access.client_id, "iat": access.iat, "exp": access.exp,
+            "auth_time": access.auth_time, "auth_method": access.auth_method, "nonce": nonce,
+        });
+        extend(&mut claims, own);
+        issued.id_token = Some(
+            signing_keys::signer(app, tenant, alg)
+                .await?
+                .sign("JWT", &claims)
+                .map_err(Error::from)?,
+        );
+    }
+    Ok(issued)
+}
+
+/// OpenID Connect's claims for these scopes, and Passji's.
+pub fn profile(user: &User, scopes: &Scopes, trust: Score) -> Value {
+    let mut claims = json!({"sub": user.id, "emoji_id": user.spec.emoji_id, "trust_score": trust});
+    if scopes.contains("profile") {
+        let part = |name: &str| user.spec.profile.0.get(name);
+        let names = json!({
+            "name": user.display_name(), "preferred_username": user.spec.username,
+            "given_name": part("first_name"), "family_name": part("last_name"),
+        });
+        extend(&mut claims, names);
+    }
+    if scopes.contains("email") {
+        // An administrator entered it; Deputy has sent nothing to it.
+        extend(
+            &mut claims,
+            json!({"email": user.email(), "email_verified": user.email().map(|_| false)}),
+        );
+    }
+    claims
+}
+
+/// Claims without a value are left out.
+fn extend(claims: &mut Value, more: Value) {
+    if let (Some(claims), Value::Object(more)) = (claims.as_object_mut(), more) {
+        claims.extend(more.into_iter().filter(|(_, value)| !value.is_null()));
+    }
+}

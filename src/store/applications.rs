@@ -1,0 +1,70 @@
+//! Applications, and what people have authorized for them and for agents.
+
+use super::record::{columns, read_all, record, select};
+use super::{Db, Result};
+use crate::domain::Timestamp;
+use crate::domain::application::{Application, ApplicationSpec};
+use crate::domain::authorization::Authorization;
+use crate::domain::id::{AgentId, ApplicationId, AuthorizationId, IssuerId, UserId};
+use crate::domain::time::Stamps;
+
+record!(Application, "application" in "applications", issuer_id: IssuerId, ApplicationId);
+columns!(Application { id, issuer_id, secret_hash; spec: ApplicationSpec, stamps: Stamps });
+columns!(ApplicationSpec { name, description, redirect_uris, scopes, public, status });
+
+record!(Authorization, "authorization" in "authorizations", issuer_id: IssuerId, AuthorizationId);
+columns!(Authorization {
+    id,
+    issuer_id,
+    user_id,
+    application_id,
+    delegation_id,
+    grant_type,
+    scopes,
+    resource,
+    sign_in,
+    code,
+    key_thumbprint,
+    refreshable,
+    generation,
+    rotated_at,
+    revoked,
+    expires_at
+});
+
+/// The newest live ones that a user has given to applications.
+pub async fn authorized_by(
+    db: &mut Db,
+    issuer: IssuerId,
+    user: UserId,
+    now: Timestamp,
+) -> Result<Vec<Authorization>> {
+    let rest = "AND user_id = $2 AND application_id IS NOT NULL AND NOT revoked AND expires_at > $3
+                ORDER BY id DESC LIMIT 500";
+    read_all(
+        &sqlx::query(select::<Authorization>(rest))
+            .bind(issuer)
+            .bind(user)
+            .bind(now)
+            .fetch_all(db)
+            .await?,
+    )
+}
+
+pub async fn revoke_for_application(
+    db: &mut Db,
+    issuer: IssuerId,
+    user: UserId,
+    application: ApplicationId,
+) -> Result<()> {
+    let sql = "UPDATE authorizations SET revoked = true WHERE issuer_id = $1 AND user_id = $2 AND application_id = $3";
+    sqlx::query(sql).bind(issuer).bind(user).bind(application).execute(db).await?;
+    Ok(())
+}
+
+pub async fn revoke_for_agent(db: &mut Db, issuer: IssuerId, agent: AgentId) -> Result<()> {
+    let sql = "UPDATE authorizations SET revoked = true WHERE issuer_id = $1 AND NOT revoked
+               AND delegation_id IN (SELECT id FROM delegations WHERE issuer_id = $1 AND agent_id = $2)";
+    sqlx::query(sql).bind(issuer).bind(agent).execute(db).await?;
+    Ok(())
+}

@@ -1,0 +1,67 @@
+//! Approvals.
+
+use super::record::{columns, read_optional, record, select};
+use super::{Db, Listing, Result};
+use crate::domain::Timestamp;
+use crate::domain::approval::Approval;
+use crate::domain::id::{AgentId, ApprovalId, IssuerId, UserId};
+use crate::domain::time::Stamps;
+
+record!(Approval, "request" in "approvals", issuer_id: IssuerId, ApprovalId);
+columns!(Approval {
+    id, issuer_id, question, pool, topic, user_code, agent_id, user_id, status, decided_by,
+    authorization_id, last_polled_at, expires_at; stamps: Stamps
+} => for_administrators = |approval: &Approval| approval.question.area().is_some());
+
+fn open(issuer: IssuerId, now: Timestamp) -> Listing<Approval> {
+    Listing::of(issuer).and("status = 'pending' AND expires_at > ?", Some(now))
+}
+
+pub fn for_administrators(issuer: IssuerId, now: Timestamp) -> Listing<Approval> {
+    Listing::of(issuer)
+        .and("for_administrators AND status = 'pending' AND expires_at > ?", Some(now))
+}
+
+pub fn for_user(issuer: IssuerId, user: UserId, now: Timestamp) -> Listing<Approval> {
+    open(issuer, now).and("user_id = ?", Some(user))
+}
+
+pub fn in_pool(issuer: IssuerId, pool: &str, now: Timestamp) -> Listing<Approval> {
+    open(issuer, now).and("pool = ?", Some(pool))
+}
+
+pub fn on_topic(issuer: IssuerId, topic: &str, now: Timestamp) -> Listing<Approval> {
+    open(issuer, now).and("topic = ?", Some(topic))
+}
+
+/// Holds one pool until the transaction ends, so that its cap is exact.
+pub async fn lock_pool(db: &mut Db, issuer: IssuerId, pool: &str) -> Result<()> {
+    let sql = "SELECT pg_advisory_xact_lock(hashtextextended($1::text || $2, 0))";
+    sqlx::query(sql).bind(issuer).bind(pool).execute(db).await?;
+    Ok(())
+}
+
+pub async fn by_user_code(db: &mut Db, issuer: IssuerId, code: &str) -> Result<Option<Approval>> {
+    let query = sqlx::query(select::<Approval>("AND user_code = $2"));
+    read_optional(query.bind(issuer).bind(code).fetch_optional(db).await?)
+}
+
+/// The request by which an AID agent asked to join.
+pub async fn registration_of(
+    db: &mut Db,
+    issuer: IssuerId,
+    agent: AgentId,
+) -> Result<Option<Approval>> {
+    let query = sqlx::query(select::<Approval>(
+        "AND agent_id = $2 AND question ->> 'kind' = 'registration'",
+    ));
+    read_optional(query.bind(issuer).bind(agent).fetch_optional(db).await?)
+}
+
+pub async fn withdraw_for_agent(db: &mut Db, issuer: IssuerId, agent: AgentId) -> Result<()> {
+    let sql = "UPDATE approvals SET status = 'denied' WHERE (issuer_id, id) IN (
+                   SELECT issuer_id, id FROM approvals
+                   WHERE issuer_id = $1 AND agent_id = $2 AND status = 'pending' FOR UPDATE SKIP LOCKED)";
+    sqlx::query(sql).bind(issuer).bind(agent).execute(db).await?;
+    Ok(())
+}

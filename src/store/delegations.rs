@@ -1,0 +1,74 @@
+//! Delegations.
+
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::record::{columns, read_all, record, select};
+use super::{Db, Listing, Result};
+use crate::domain::Timestamp;
+use crate::domain::delegation::{Delegation, DelegationStatus};
+use crate::domain::id::{AgentId, DelegationId, IssuerId, UserId};
+use crate::domain::time::Stamps;
+
+record!(Delegation, "delegation" in "delegations", issuer_id: IssuerId, DelegationId);
+columns!(Delegation {
+    id, issuer_id, user_id, agent_id, parent_id, basis, scopes, status, bars_agent, expires_at;
+    stamps: Stamps
+});
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+pub struct DelegationFilter {
+    #[serde(alias = "agent")]
+    #[param(inline)]
+    pub agent_id: Option<AgentId>,
+    #[serde(alias = "user")]
+    #[param(inline)]
+    pub user_id: Option<UserId>,
+    #[param(inline)]
+    pub status: Option<DelegationStatus>,
+}
+
+pub fn list(issuer: IssuerId, filter: &DelegationFilter, now: Timestamp) -> Listing<Delegation> {
+    let listing =
+        Listing::of(issuer).and("agent_id = ?", filter.agent_id).and("user_id = ?", filter.user_id);
+    match filter.status {
+        Some(DelegationStatus::Active) => {
+            listing.and("status = 'active' AND expires_at > ?", Some(now))
+        }
+        Some(DelegationStatus::Expired) => {
+            listing.and("status = 'active' AND expires_at <= ?", Some(now))
+        }
+        status => listing.and("status = ?", status),
+    }
+}
+
+/// All of a user's that still matter: the live ones, and those that bar an agent.
+pub async fn in_force(
+    db: &mut Db,
+    issuer: IssuerId,
+    user: UserId,
+    now: Timestamp,
+) -> Result<Vec<Delegation>> {
+    let rest =
+        "AND user_id = $2 AND (bars_agent OR (status = 'active' AND expires_at > $3)) ORDER BY id";
+    read_all(
+        &sqlx::query(select::<Delegation>(rest))
+            .bind(issuer)
+            .bind(user)
+            .bind(now)
+            .fetch_all(db)
+            .await?,
+    )
+}
+
+/// Ends the agent's delegations and all below them.
+pub async fn end_for_agent(db: &mut Db, issuer: IssuerId, agent: AgentId) -> Result<()> {
+    let sql = "WITH RECURSIVE below AS (
+                   SELECT id, user_id FROM delegations WHERE issuer_id = $1 AND agent_id = $2
+                   UNION SELECT d.id, d.user_id FROM delegations d JOIN below
+                   ON d.issuer_id = $1 AND d.user_id = below.user_id AND d.parent_id = below.id)
+               UPDATE delegations SET status = 'revoked', bars_agent = bars_agent AND agent_id <> $2
+               WHERE issuer_id = $1 AND id IN (SELECT id FROM below)";
+    sqlx::query(sql).bind(issuer).bind(agent).execute(db).await?;
+    Ok(())
+}

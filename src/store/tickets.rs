@@ -1,0 +1,81 @@
+//! Short-lived values that are found by a secret, of which only the hash is stored.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sqlx::types::Json;
+
+use super::{Db, Result};
+use crate::domain::Timestamp;
+use crate::domain::id::{IssuerId, UserId};
+use crate::domain::verifier::SecretHash;
+
+pub trait Ticket: Serialize + DeserializeOwned + Send + Sync + Unpin + 'static {
+    /// Keeps one kind's secret from passing for another's.
+    const KIND: &str;
+
+    /// The user with whom it ends.
+    fn user(&self) -> Option<UserId>;
+}
+
+pub async fn insert<T: Ticket>(
+    db: &mut Db,
+    issuer: IssuerId,
+    secret: &str,
+    ticket: &T,
+    until: Timestamp,
+) -> Result<()> {
+    let sql = "INSERT INTO tickets (issuer_id, hash, kind, expires_at, user_id, contents)
+               VALUES ($1, $2, $3, $4, $5, $6)";
+    let query =
+        sqlx::query(sql).bind(issuer).bind(SecretHash::of(secret)).bind(T::KIND).bind(until);
+    query.bind(ticket.user()).bind(Json(ticket)).execute(db).await?;
+    Ok(())
+}
+
+pub async fn read<T: Ticket>(
+    db: &mut Db,
+    issuer: IssuerId,
+    secret: &str,
+    now: Timestamp,
+) -> Result<Option<T>> {
+    let sql = "SELECT contents FROM tickets WHERE issuer_id = $1 AND hash = $2 AND kind = $3 AND expires_at > $4";
+    fetch(sql, db, issuer, secret, now).await
+}
+
+/// Reads a ticket and ends it. Of callers that race, one gets it.
+pub async fn take<T: Ticket>(
+    db: &mut Db,
+    issuer: IssuerId,
+    secret: &str,
+    now: Timestamp,
+) -> Result<Option<T>> {
+    let sql =
+        "DELETE FROM tickets WHERE issuer_id = $1 AND hash = $2 AND kind = $3 AND expires_at > $4
+               RETURNING contents";
+    fetch(sql, db, issuer, secret, now).await
+}
+
+async fn fetch<T: Ticket>(
+    sql: &'static str,
+    db: &mut Db,
+    issuer: IssuerId,
+    secret: &str,
+    now: Timestamp,
+) -> Result<Option<T>> {
+    let query =
+        sqlx::query_scalar(sql).bind(issuer).bind(SecretHash::of(secret)).bind(T::KIND).bind(now);
+    Ok(query.fetch_optional(db).await?.map(|Json(ticket)| ticket))
+}
+
+/// Ends a user's tickets of one kind, or of all.
+pub async fn end_all(
+    db: &mut Db,
+    issuer: IssuerId,
+    user: UserId,
+    kind: Option<&str>,
+) -> Result<()> {
+    let sql =
+        "DELETE FROM tickets WHERE issuer_id = $1 AND user_id = $2 AND ($3 IS NULL OR kind = $3)";
+    sqlx::query(sql).bind(issuer).bind(user).bind(kind).execute(db).await?;
+    Ok(())
+}
