@@ -15,8 +15,8 @@ use crate::clock::Clock;
 use crate::config::{Config, text_file};
 use crate::crypto::MasterKey;
 use crate::postgres::{PostgresError, PrivatePostgres};
-use crate::service::{App, Options};
-use crate::{http, jobs};
+use crate::service::{App, Options, PublicUrl};
+use crate::{http, jobs, store};
 
 const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -56,24 +56,27 @@ impl Node {
                 )
             }
         };
-        let port = match purpose {
-            Purpose::Serve(port) => port,
-            Purpose::Command => config.listen.port(),
+        let local = |port| format!("http://localhost:{port}");
+        let public_url = match (config.public_url.clone(), purpose) {
+            (Some(url), _) => PublicUrl::Given(url),
+            (None, Purpose::Serve(port)) => PublicUrl::Given(local(port)),
+            (None, Purpose::Command) => PublicUrl::LastServedOr(local(config.listen.port())),
         };
         let app = App::open(Options {
             database: database.application_name("deputy"),
             connections: config.database_connections,
             master_key,
-            public_url: config
-                .public_url
-                .clone()
-                .unwrap_or_else(|| format!("http://localhost:{port}")),
+            public_url,
             trusted_proxies: config.trusted_proxies.clone(),
             allow_outbound: config.allow_outbound.clone(),
             clock,
         });
         let (data_dir, _postgres) = private.unzip();
-        Ok(Self { app: app.await?, data_dir, _postgres })
+        let app = app.await?;
+        if purpose != Purpose::Command {
+            store::accounts::note_start(&mut *app.db().await?, &app.public_url).await?;
+        }
+        Ok(Self { app, data_dir, _postgres })
     }
 
     /// After `stop`, requests under way finish and what they counted is written.

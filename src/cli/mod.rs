@@ -1,7 +1,9 @@
 //! The `deputy` command.
 
+mod admin;
 mod audit;
 mod logging;
+mod scope;
 mod serve;
 
 use std::process::ExitCode;
@@ -24,6 +26,9 @@ struct Cli {
 enum Command {
     /// Run the server (the default)
     Serve,
+    /// Let a person in
+    #[command(subcommand)]
+    Admin(admin::Command),
     /// Work with the audit log
     #[command(subcommand)]
     Audit(audit::Command),
@@ -49,6 +54,7 @@ fn try_run() -> Result<()> {
         let open = || Node::open(&config, Clock::default(), Purpose::Command);
         match cli.command.unwrap_or(Command::Serve) {
             Command::Serve => serve::run(&config).await,
+            Command::Admin(command) => admin::run(&open().await?.app, command).await,
             Command::Audit(command) => audit::run(&open().await?.app, command).await,
         }
     })

@@ -9,7 +9,9 @@ use tokio_util::sync::CancellationToken;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::node::{Node, Purpose};
-use crate::service::install::{self, FIRST_ISSUER, FirstKey, Installed};
+use crate::service::install::{self, FIRST_ISSUER, FirstKey, Sample};
+use crate::service::sign_in::enrolment;
+use crate::service::{App, Manager};
 
 pub async fn run(config: &Config) -> Result<()> {
     // Before anything is made: a first start that fails after it would lose its secrets.
@@ -27,8 +29,8 @@ pub async fn run(config: &Config) -> Result<()> {
     if let Some(folder) = &node.data_dir {
         let issuer = format!("{}/{FIRST_ISSUER}", node.app.public_url);
         println!("\nDeputy is running.\n\n  Issuer    {issuer}\n  Data      {}", folder.display());
-        if let Some(installed) = installed {
-            welcome(&issuer, generated.as_ref(), installed);
+        if let Some(sample) = installed.and_then(|installed| installed.sample) {
+            welcome(&node.app, &issuer, generated.as_ref(), sample).await;
         }
         println!();
     }
@@ -39,17 +41,24 @@ pub async fn run(config: &Config) -> Result<()> {
     Ok(())
 }
 
-fn welcome(issuer: &str, key: Option<&FirstKey>, installed: Installed) {
+async fn welcome(app: &App, issuer: &str, key: Option<&FirstKey>, sample: Sample) {
+    let Sample { administrator, agent, secret } = sample;
     if let Some(FirstKey { id, secret }) = key {
         println!("  API key   {id}:{}", secret.expose_secret());
     }
-    if let Some((agent, secret)) = installed.sample {
-        println!("\nGet a token for the sample agent:\n");
-        println!(
-            "  curl -u {agent}:{secret} -d grant_type=client_credentials {issuer}/oauth/token"
-        );
+    // A failure here must not cost the secret below.
+    let link = async {
+        enrolment::link(&Manager::operator(app, FIRST_ISSUER).await?, administrator).await
+    };
+    match link.await {
+        Ok(link) => println!("  Console   {}", link.url),
+        Err(error) => {
+            eprintln!("deputy: no link to the console ({error}); run `deputy admin link`")
+        }
     }
-    println!("\nThese secrets are shown only this once.");
+    println!("\nGet a token for the sample agent:\n");
+    println!("  curl -u {agent}:{secret} -d grant_type=client_credentials {issuer}/oauth/token");
+    println!("\nThese secrets are shown only this once. `deputy admin link` makes another link.");
 }
 
 fn stop_on_signal() -> Result<CancellationToken> {

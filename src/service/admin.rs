@@ -202,6 +202,12 @@ pub struct Manager {
 }
 
 impl Manager {
+    /// Whoever runs Deputy, in any account's issuer.
+    pub async fn operator(app: &App, issuer: &str) -> Result<Self> {
+        let tenant = directory::tenant(app, issuer).await?;
+        Ok(Admin::operator(app, tenant.issuer.account_id).at(tenant))
+    }
+
     pub fn issuer(&self) -> IssuerId {
         self.tenant.id()
     }

@@ -46,10 +46,16 @@ pub struct Options {
     pub database: PgConnectOptions,
     pub connections: u32,
     pub master_key: MasterKey,
-    pub public_url: String,
+    pub public_url: PublicUrl,
     pub trusted_proxies: Vec<IpNet>,
     pub allow_outbound: Vec<Allowance>,
     pub clock: Clock,
+}
+
+pub enum PublicUrl {
+    Given(String),
+    /// That of the server that started last, or this one if none has.
+    LastServedOr(String),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -77,6 +83,12 @@ impl App {
         store::migrate(&mut db).await?;
         let sealed = sealed_root_key(&mut db, &options.master_key).await?;
         let keyring = Keyring::unlock(&options.master_key, &sealed);
+        let public_url = match options.public_url {
+            PublicUrl::Given(url) => url,
+            PublicUrl::LastServedOr(url) => {
+                store::accounts::last_public_url(&mut db).await.map_err(Error::from)?.unwrap_or(url)
+            }
+        };
         db.close().await.map_err(Error::from)?;
 
         let pool = PgPoolOptions::new()
@@ -86,7 +98,7 @@ impl App {
         Ok(Self(Arc::new(Parts {
             pool,
             keyring: keyring.map_err(|_| OpenError::WrongMasterKey)?,
-            public_url: options.public_url,
+            public_url,
             trusted_proxies: options.trusted_proxies,
             directory: Directory::new(options.database),
             meter: Meter::default(),

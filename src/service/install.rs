@@ -1,20 +1,25 @@
-//! Filling an empty database: one account, the issuer `default` and the first API key.
+//! Filling an empty database: one account, the issuer `default`, and the first ways in.
 
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::json;
 
-use super::{App, Change, Error, Origin, Result, agents, api_keys, issuers, roles, verifiers};
+use super::{
+    App, Change, Error, Manager, Origin, Result, agents, api_keys, issuers, roles, users, verifiers,
+};
 use crate::crypto::random;
 use crate::domain::Fields;
 use crate::domain::agent::{Grant, Provenance};
 use crate::domain::api_key::hint;
 use crate::domain::event::Subject;
-use crate::domain::id::{AccountId, AgentId, KeyId};
-use crate::domain::permission::Permissions;
+use crate::domain::id::{AccountId, AgentId, IssuerId, KeyId, UserId};
+use crate::domain::permission::{Area, Permissions};
+use crate::domain::state::StateChange;
+use crate::domain::user::{User, UserSpec, UserStatus, UsernameType};
 use crate::domain::verifier::VerifierSpec;
 use crate::store;
 
 pub const FIRST_ISSUER: &str = "default";
+pub const FIRST_ADMINISTRATOR: &str = "admin";
 pub const SAMPLE_SCOPES: [&str; 2] = ["tickets:read", "tickets:write"];
 
 #[derive(Debug, Clone)]
@@ -30,8 +35,14 @@ impl FirstKey {
 }
 
 pub struct Installed {
-    /// The sample agent and its secret.
-    pub sample: Option<(AgentId, String)>,
+    pub sample: Option<Sample>,
+}
+
+/// What a newcomer tries Deputy with.
+pub struct Sample {
+    pub administrator: UserId,
+    pub agent: AgentId,
+    pub secret: String,
 }
 
 /// `None` if the database was set up before, which another node may have done just now.
@@ -56,24 +67,51 @@ pub async fn install(
     let issuer = json!({"name": "Default", "slug": FIRST_ISSUER});
     let issuer = issuers::insert(&mut change, &Fields::try_from(issuer)?).await?;
 
-    let mut sample = None;
-    if with_sample {
-        let spec = json!({"name": "Sample agent", "scopes": SAMPLE_SCOPES, "grant_types": [Grant::ClientCredentials, Grant::DeviceCode]});
-        let agent = agents::draft(
-            &change,
-            issuer.id,
-            Fields::try_from(spec)?.parse()?,
-            Provenance::Managed,
-        );
-        let agent = agents::insert(&mut change, agent).await?;
-        let role = Fields::try_from(json!({"name": "Sample role", "scopes": SAMPLE_SCOPES}))?;
-        roles::insert(&mut change, issuer.id, role.parse()?).await?;
-        let (credential, secret) = verifiers::new_secret();
-        verifiers::attach(&mut change, &agent, VerifierSpec::default(), credential).await?;
-        sample = Some((agent.id, secret));
-    }
+    let sample = if with_sample { Some(add_sample(&mut change, issuer.id).await?) } else { None };
     change.commit().await?;
     Ok(Some(Installed { sample }))
+}
+
+async fn add_sample(change: &mut Change<'_>, issuer: IssuerId) -> Result<Sample> {
+    let owner = add_administrator(change, issuer, FIRST_ADMINISTRATOR, &SAMPLE_SCOPES).await?;
+    let spec = Fields::try_from(json!({
+        "name": "Sample agent", "scopes": SAMPLE_SCOPES, "owner_id": owner.id,
+        "grant_types": [Grant::ClientCredentials, Grant::DeviceCode],
+    }))?;
+    let agent = agents::draft(change, issuer, spec.parse()?, Provenance::Managed);
+    let agent = agents::insert(change, agent).await?;
+    let role = Fields::try_from(json!({"name": "Sample role", "scopes": SAMPLE_SCOPES}))?;
+    roles::insert(change, issuer, role.parse()?).await?;
+    let (credential, secret) = verifiers::new_secret();
+    verifiers::attach(change, &agent, VerifierSpec::default(), credential).await?;
+    Ok(Sample { administrator: owner.id, agent: agent.id, secret })
+}
+
+/// A user who exists is returned as they are, never promoted.
+pub async fn user_or_new_administrator(manager: &Manager, username: &str) -> Result<User> {
+    let mut change = manager.change(Area::Users).await?;
+    manager.require_all(&Permissions::all())?;
+    if let Some(user) = store::users::by_username(change.db(), manager.issuer(), username).await? {
+        return Ok(user);
+    }
+    let user = add_administrator(&mut change, manager.issuer(), username, &[]).await?;
+    change.commit().await?;
+    Ok(user)
+}
+
+async fn add_administrator(
+    change: &mut Change<'_>,
+    issuer: IssuerId,
+    username: &str,
+    scopes: &[&str],
+) -> Result<User> {
+    let kind = if username.contains('@') { UsernameType::Email } else { UsernameType::UniqueName };
+    let spec = Fields::try_from(json!({
+        "username_type": kind, "username": username, "scopes": scopes,
+        "permissions": Permissions::all(),
+    }))?;
+    let spec = spec.parse::<UserSpec>()?.checked()?;
+    users::insert(change, issuer, spec, StateChange::to(UserStatus::Active, None)).await
 }
 
 /// Makes the account that the change's origin names, with a key that may do everything in it.

@@ -40,7 +40,7 @@ pub mod verifiers;
 pub mod webhooks;
 
 pub use admin::{Admin, Manager};
-pub use app::{App, Options};
+pub use app::{App, Options, PublicUrl};
 pub use audited::Audited;
 pub use change::{Change, Edit, Origin};
 pub use error::{Error, Found, Result};

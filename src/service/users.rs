@@ -5,25 +5,35 @@ use super::sign_in::enrolment;
 use super::{Change, Edit, Manager, Result, emoji, members};
 use crate::crypto::random;
 use crate::domain::Fields;
-use crate::domain::id::UserId;
+use crate::domain::id::{IssuerId, UserId};
 use crate::domain::organization::MemberId;
 use crate::domain::permission::Area;
-use crate::domain::state::State;
+use crate::domain::state::{State, StateChange};
 use crate::domain::time::Stamps;
 use crate::domain::user::{User, UserSpec, UserStatus};
 use crate::store;
 
 pub async fn create(manager: &Manager, fields: &Fields) -> Result<User> {
-    let (mut change, issuer_id) = (manager.change(Area::Users).await?, manager.issuer());
-    let mut spec = fields.renamed("email", "username").parse::<UserSpec>()?.checked()?;
+    let mut change = manager.change(Area::Users).await?;
+    let spec = fields.renamed("email", "username").parse::<UserSpec>()?.checked()?;
     manager.require_all(&spec.permissions)?;
     manager.require_recent_sign_in()?;
+    let user = insert(&mut change, manager.issuer(), spec, fields.parse()?).await?;
+    change.commit().await?;
+    Ok(user)
+}
+
+pub(super) async fn insert(
+    change: &mut Change<'_>,
+    issuer_id: IssuerId,
+    mut spec: UserSpec,
+    status: StateChange<UserStatus>,
+) -> Result<User> {
     emoji::settle(change.db(), issuer_id, None, &mut spec.emoji_id).await?;
     let mut state = State::new(UserStatus::Active, change.now);
-    state.apply(fields.parse()?, &change.origin.actor.id, change.now);
+    state.apply(status, &change.origin.actor.id, change.now);
     let user = User { id: random::id(), issuer_id, spec, state, stamps: Stamps::new(change.now) };
     change.create(&user).await?;
-    change.commit().await?;
     Ok(user)
 }
 

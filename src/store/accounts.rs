@@ -1,4 +1,4 @@
-//! Accounts, and the one row that holds the sealed root key.
+//! Accounts, and the single rows of the installation: its sealed root key and its last start.
 
 use super::{Db, Result};
 use crate::domain::Timestamp;
@@ -37,5 +37,16 @@ pub async fn offer_root_key(db: &mut Db, candidate: &[u8]) -> Result<()> {
 /// Lets one node at a time find out whether the database is empty.
 pub async fn lock_installation(db: &mut Db) -> Result<()> {
     sqlx::query("SELECT FROM keyring FOR UPDATE").execute(db).await?;
+    Ok(())
+}
+
+pub async fn last_public_url(db: &mut Db) -> Result<Option<String>> {
+    Ok(sqlx::query_scalar("SELECT public_url FROM last_start").fetch_optional(db).await?)
+}
+
+pub async fn note_start(db: &mut Db, public_url: &str) -> Result<()> {
+    let upsert = "INSERT INTO last_start (public_url) VALUES ($1)
+                  ON CONFLICT (only_row) DO UPDATE SET public_url = $1";
+    sqlx::query(upsert).bind(public_url).execute(db).await?;
     Ok(())
 }

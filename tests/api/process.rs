@@ -27,7 +27,8 @@ async fn the_private_postgres_needs_no_set_up_and_survives_kill_9() {
     let settings = [("data_dir", folder.to_str().unwrap())];
     let (printed, log) = Server::start(&mut deputy(&settings)).stop(Signal::SIGKILL);
     let (key, sample) = (printed_after(&printed, "API key"), printed_after(&printed, "curl -u"));
-    assert!(!log.contains(key) && !log.contains(sample));
+    let link = printed_after(&printed, "/default/enroll?token=");
+    assert!([key, sample, link].iter().all(|secret| !log.contains(secret)));
 
     let server = Server::start(&mut deputy(&settings));
     let ask = server.call(Method::POST, "/default/oauth/token").basic(sample);
@@ -37,6 +38,10 @@ async fn the_private_postgres_needs_no_set_up_and_survives_kill_9() {
     );
     assert!(finish(&mut deputy(&settings)).await.1.contains("another Deputy is using"));
     assert!(finish(deputy(&settings).args(["audit", "verify"])).await.0);
+    let (_, link) = finish(deputy(&settings).args(["admin", "link"])).await;
+    let public_url = server.url.replace("127.0.0.1", "localhost");
+    assert!(link.starts_with(&format!("{public_url}/default/enroll?token=")), "{link}");
+    assert_eq!(link.lines().count(), 1);
     let (printed, log) = server.stop(Signal::SIGTERM);
     let secret = |pair: &str| pair.split_once(':').unwrap().1.to_owned();
     assert!(
@@ -51,7 +56,10 @@ async fn the_private_postgres_needs_no_set_up_and_survives_kill_9() {
     // What was counted just before the shutdown was written.
     let server = Server::start(&mut deputy(&settings));
     let agents = server.call(Method::GET, "/v1/accounts/me/issuers/default/agents").bearer(key);
-    assert_eq!(agents.await.list()[0]["usage_count"], 1);
+    let users = server.call(Method::GET, "/v1/accounts/me/issuers/default/users").bearer(key);
+    let [admin] = &users.await.list()[..] else { panic!("not one user") };
+    admin.has(json!({"username": "admin", "permissions": ["*"]}));
+    agents.await.list()[0].has(json!({"usage_count": 1, "owner_id": admin["id"]}));
     server.stop(Signal::SIGINT);
 }
 
@@ -133,4 +141,22 @@ async fn the_example_configuration_is_valid_with_every_setting_switched_on() {
         ])
         .await;
     assert!(is_valid, "{said}");
+}
+
+#[tokio::test]
+async fn a_link_creates_an_administrator_but_promotes_nobody() {
+    let w = World::start().await;
+    let (made, link) = w.cli(&["admin", "link", "--issuer", "acme"]).await;
+    assert!(made && link.starts_with(&format!("{}/enroll?token=", w.url())), "{link}");
+    w.get("/users").await.list()[0].has(json!({"username": "admin", "permissions": ["*"]}));
+
+    let user = w.user("user@example.com").await;
+    let (made, said) = w.cli(&["admin", "link", "--issuer", "acme", "User@example.com"]).await;
+    assert!(made && said.contains("is not an administrator"), "{said}");
+    w.get(&format!("/users/{user}")).await.data().has(json!({"permissions": []}));
+
+    let (made, said) = w.cli(&["admin", "link", "--issuer", "nope"]).await;
+    assert!(!made && said.contains(r#"no issuer "nope""#), "{said}");
+    let (made, said) = w.cli(&["admin", "link", "two words"]).await;
+    assert!(!made && said.contains("username must not contain"), "{said}");
 }
