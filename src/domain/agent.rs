@@ -120,6 +120,11 @@ words! {
 }
 
 impl Grant {
+    /// Whether it means anything in an agent's `grant_types`.
+    pub fn can_be_listed(self) -> bool {
+        self != Self::RefreshToken
+    }
+
     pub fn acts_for_user(self) -> bool {
         !matches!(self, Self::ClientCredentials | Self::AgentIdentity)
     }

@@ -8,6 +8,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 
 use super::extract::{Context, Current, IssuerName, segment};
+use super::pages::session;
 use super::{Problem, Result};
 use crate::domain::api_key::split_credentials;
 use crate::service::limits::{self, Anonymous};
@@ -109,7 +110,11 @@ impl FromRequestParts<App> for Admin {
             return Ok(admin);
         }
         let context = Context::from_request_parts(parts, app).await?;
-        let mut admin = match authenticate(app, parts, &context).await {
+        let found = match Box::pin(session::caller(app, parts, &context)).await? {
+            Some(person) => Ok(Admin::clone(&person.manager())),
+            None => authenticate(app, parts, &context).await,
+        };
+        let mut admin = match found {
             Err(refusal @ Error::Unauthenticated(_)) => {
                 limits::charge_address(app, None, context.from, Anonymous::FailedAuthentication)?;
                 return Err(refusal.into());

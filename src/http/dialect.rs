@@ -15,6 +15,8 @@ pub enum Dialect {
     ForwardAuth,
     Aid,
     Governance,
+    /// HTML for a `GET`; the forms of a page get what management would.
+    Pages,
     /// Also whatever is outside every issuer.
     Management,
 }
@@ -22,11 +24,21 @@ pub enum Dialect {
 impl Dialect {
     pub fn of(path: &str) -> Self {
         let mut segments = path.split('/').skip(1);
-        match (segments.next(), segments.next()) {
-            (Some("v1"), _) | (_, None) => Self::Management,
-            (_, Some("v1")) => Self::Governance,
-            (_, Some("agent_registrations")) => Self::Aid,
-            (_, Some("forward-auth")) => Self::ForwardAuth,
+        match (segments.next(), segments.next(), segments.next()) {
+            (Some("v1"), ..) | (_, None, _) => Self::Management,
+            (_, Some("v1"), _) => Self::Governance,
+            (_, Some("agent_registrations"), _) => Self::Aid,
+            (_, Some("forward-auth"), _) => Self::ForwardAuth,
+            (
+                _,
+                Some(
+                    "console" | "account" | "sign-in" | "sign-out" | "enroll" | "approve"
+                    | "authorize" | "agents",
+                ),
+                _,
+            )
+            | (_, Some("device"), None)
+            | (_, Some("oauth"), Some("authorize")) => Self::Pages,
             _ => Self::OAuth,
         }
     }
@@ -63,7 +75,7 @@ impl Dialect {
                 "errors": [{"status": status.as_str(), "code": code, "detail": message}],
             }),
             Self::Governance => json!({"error": {"code": code, "message": message}}),
-            Self::Management => {
+            Self::Management | Self::Pages => {
                 let mut body = json!({
                     "error": code,
                     "error_description": message,
@@ -115,7 +127,7 @@ fn challenge(status: StatusCode, code: &str) -> Option<String> {
 }
 
 /// RFC 6749 §5.2 allows only printable ASCII, less `"` and `\`, in an `error_description`.
-fn oauth_text(message: &str) -> String {
+pub fn oauth_text(message: &str) -> String {
     let allowed = |c: char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
     message.chars().map(|c| if allowed(c) { c } else { '?' }).collect()
 }

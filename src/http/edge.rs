@@ -16,6 +16,7 @@ use super::client_address::client_address;
 use super::cors;
 use super::dialect::Dialect;
 use super::extract::Context;
+use super::pages;
 use super::problem::{Details, Problem};
 use crate::crypto::random;
 use crate::service::{App, Error};
@@ -66,7 +67,12 @@ impl Edge {
         let problem = response.extensions_mut().remove::<Arc<Details>>();
         if let Some(problem) = &problem {
             let allow = response.headers_mut().remove(ALLOW);
-            response = dialect.render(problem, &context.request_id);
+            response = match dialect {
+                Dialect::Pages if method == Method::GET => {
+                    pages::refusal(problem, &self.prefix, &context.request_id)
+                }
+                _ => dialect.render(problem, &context.request_id),
+            };
             response.headers_mut().extend(allow.map(|methods| (ALLOW, methods)));
         }
         add_headers(response.headers_mut(), &context);

@@ -11,6 +11,7 @@ mod governance;
 mod management;
 mod oauth;
 mod openapi;
+mod pages;
 mod problem;
 mod reply;
 mod server;
@@ -39,6 +40,7 @@ fn router(app: App) -> Router {
         Ok(([(CONTENT_TYPE, "application/json")], document))
     };
     router
+        .merge(pages::router())
         .route("/healthz", get(async || Json(json!({"status": "ok"}))))
         .route("/readyz", get(ready))
         .route("/openapi.json", get(openapi))

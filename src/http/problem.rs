@@ -10,6 +10,7 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde_json::{Map, Value};
 
+use super::dialect::oauth_text;
 use crate::domain::Invalid;
 use crate::domain::approval::Poll;
 use crate::service::Error;
@@ -80,6 +81,19 @@ impl Problem {
             Poll::Denied => ("access_denied", "the request was denied"),
         };
         Self::new(status, message).code(code)
+    }
+
+    /// The `error` and `error_description` of an authorization response (RFC 6749 §4.1.2.1).
+    pub fn for_redirect(&self) -> (&'static str, String) {
+        let code = match (self.0.code, self.0.status.as_u16()) {
+            (Some("invalid_client" | "invalid_grant"), _) => "unauthorized_client",
+            (Some(code), _) => code,
+            (_, 403) => "access_denied",
+            (_, 429 | 502 | 503) => "temporarily_unavailable",
+            (_, 500) => "server_error",
+            _ => "invalid_request",
+        };
+        (code, oauth_text(&self.0.message))
     }
 
     pub fn from_panic(panic: Box<dyn Any + Send>) -> Response {

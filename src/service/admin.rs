@@ -137,6 +137,16 @@ impl Admin {
         self.signed_in_at.map_or(Ok(()), |at| sign_in::require_recent(at, self.app.now()))
     }
 
+    /// A session approves only on the approval page, where a passkey shows that a person is there.
+    pub fn refuse_session(&self) -> Result<()> {
+        match self.signed_in_at {
+            Some(_) => {
+                Err(Error::Forbidden("in a browser, decide this on the approval page".into()))
+            }
+            None => Ok(()),
+        }
+    }
+
     pub fn require_rights(&self, rights: Rights) -> Result<()> {
         match rights.without(self.permissions.rights()) {
             Rights::NONE => Ok(()),

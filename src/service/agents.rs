@@ -1,5 +1,7 @@
 //! Creating, changing, stopping and deleting agents.
 
+use super::Found;
+use super::sign_in::Person;
 use super::{Change, Edit, Error, Manager, Result, anomalies, emoji, members, verifiers};
 use crate::crypto::random;
 use crate::domain::agent::{Agent, AgentSpec, AgentStatus, Door, Grant, Provenance};
@@ -8,6 +10,7 @@ use crate::domain::organization::MemberId;
 use crate::domain::permission::Area;
 use crate::domain::role::Role;
 use crate::domain::state::{State, StateChange};
+use crate::domain::text::Note;
 use crate::domain::time::Stamps;
 use crate::domain::user::User;
 use crate::domain::{Fields, Invalid};
@@ -70,6 +73,9 @@ pub async fn update(manager: &Manager, id: AgentId, fields: &Fields) -> Result<A
         Some(status) => agent.state.status.may_become(status, Door::Management)?,
         None => {}
     }
+    if state.status == Some(AgentStatus::Active) {
+        manager.require_recent_sign_in()?;
+    }
     agent.state.apply(state, &change.origin.actor.id, change.now);
     change.finish(agent).await
 }
@@ -123,6 +129,19 @@ pub async fn revoke_tokens(manager: &Manager, id: AgentId) -> Result<Agent> {
     agent.token_epoch += 1;
     store::applications::revoke_for_agent(change.db(), agent.issuer_id, id).await?;
     change.finish_as("tokens.revoked", agent).await
+}
+
+/// An owner needs no permission to stop their own agent.
+pub async fn stop_own(person: &Person, id: AgentId) -> Result<()> {
+    let mut change = person.change().await?;
+    let agent = change.lock::<Agent>(person.tenant.id(), id).await?;
+    let mut agent =
+        Edit::of(Some(agent).filter(|it| it.spec.owner_id == Some(person.user.id)).found()?);
+    agent.state.status.may_become(AgentStatus::Suspended, Door::Protocol)?;
+    let state =
+        StateChange::to(AgentStatus::Suspended, Some(Note::trusted("Its owner stopped it.")));
+    agent.state.apply(state, &change.origin.actor.id, change.now);
+    change.finish(agent).await.map(drop)
 }
 
 pub async fn delete(manager: &Manager, id: AgentId) -> Result<()> {

@@ -23,6 +23,7 @@ pub struct Registered {
 
 pub async fn register(manager: &Manager, body: &Fields) -> Result<Registered> {
     let mut change = manager.change(Area::Registrations).await?;
+    manager.require_recent_sign_in()?;
     let registration = Registration::from_body(body)?;
     registration.role_id.ok_or_else(|| Invalid::required("role_id"))?;
     let key = registration.credential();
@@ -60,6 +61,7 @@ pub enum Verdict {
 }
 
 pub async fn decide(manager: &Manager, id: AgentId, verdict: Verdict) -> Result<Registered> {
+    manager.refuse_session()?;
     let (mut change, issuer) = (manager.change(Area::Registrations).await?, manager.issuer());
     find(change.db(), issuer, id).await?;
     let approval = store::approvals::registration_of(change.db(), issuer, id).await?;
@@ -100,6 +102,9 @@ pub(super) async fn settle(
 pub async fn set_status(manager: &Manager, id: AgentId, to: AgentStatus) -> Result<Registered> {
     let mut change = manager.change(Area::Registrations).await?;
     let mut agent = edit(&mut change, manager, id).await?;
+    if to == AgentStatus::Active {
+        manager.require_recent_sign_in()?;
+    }
     let agent = if to == AgentStatus::Deleted {
         agents::remove(&mut change, agent).await?
     } else {

@@ -39,6 +39,7 @@ pub async fn create(manager: &Manager, fields: &Fields) -> Result<(Resource, Str
 pub async fn update(manager: &Manager, id: ResourceId, fields: &Fields) -> Result<Resource> {
     let mut change = manager.change(Area::Resources).await?;
     let mut resource = change.edit::<Resource>(manager.issuer(), id).await?;
+    manager.require_recent_sign_in()?;
     resource.spec = fields.patched(&resource.spec)?;
     if resource.spec.identifier != resource.before.spec.identifier {
         return Err(Error::invalid("identifier", "is fixed at creation, because tokens name it"));

@@ -83,6 +83,7 @@ pub struct Rotation {
 /// Returns the new keys.
 pub async fn rotate(manager: &Manager, rotation: Rotation) -> Result<Vec<SigningKey>> {
     manager.require(Area::SigningKeys, Access::Write)?;
+    manager.require_recent_sign_in()?;
     let mut fresh = Vec::new();
     for alg in rotation.alg.map_or_else(|| usual_algorithms(&manager.tenant), |alg| vec![alg]) {
         fresh.push(generate(&manager.app, manager.issuer(), alg).await?);

@@ -56,6 +56,9 @@ pub async fn update(manager: &Manager, id: UserId, fields: &Fields) -> Result<Us
     user.spec = spec;
     user.state.apply(fields.parse()?, &change.origin.actor.id, change.now);
     if user.is_active() != user.before.is_active() {
+        if user.is_active() {
+            manager.require_recent_sign_in()?;
+        }
         let kind = if user.is_active() { "user.unblocked" } else { "user.blocked" };
         change.record(kind, user.subject(), &user.state);
         store::tickets::end_all(change.db(), user.issuer_id, id, None).await?;

@@ -50,6 +50,8 @@ pub struct AgentFilter {
     pub enabled: Option<bool>,
     #[param(inline)]
     pub origin: Option<Provenance>,
+    /// Whether a person made or approved it to stay, unlike an MCP client or an Agent Auth agent.
+    pub lasting: Option<bool>,
     pub model: Option<String>,
     pub provider: Option<String>,
     pub has_verifiers: Option<bool>,
@@ -61,6 +63,9 @@ pub struct AgentFilter {
     pub role_id: Option<RoleId>,
 }
 
+/// Spelled as the index is.
+const LASTING: &str = "origin IN ('managed', 'aid')";
+
 pub fn list(issuer: IssuerId, filter: &AgentFilter, now: Timestamp) -> Listing<Agent> {
     let id = filter.q.as_deref().and_then(AgentId::parse);
     let text = filter.q.as_deref().filter(|_| id.is_none());
@@ -70,6 +75,11 @@ pub fn list(issuer: IssuerId, filter: &AgentFilter, now: Timestamp) -> Listing<A
         .and("name ILIKE ? OR address ILIKE ? OR emoji_id LIKE ?", containing(text))
         .and("status = ?", filter.status)
         .and("origin = ?", filter.origin)
+        .only(
+            filter
+                .lasting
+                .map(|lasting| if lasting { LASTING } else { "origin NOT IN ('managed', 'aid')" }),
+        )
         .and("enabled = ?", filter.enabled)
         .and("model = ?", filter.model.as_deref())
         .and("provider = ?", filter.provider.as_deref())

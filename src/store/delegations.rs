@@ -26,11 +26,15 @@ pub struct DelegationFilter {
     pub user_id: Option<UserId>,
     #[param(inline)]
     pub status: Option<DelegationStatus>,
+    /// Whether another agent passed it on.
+    pub chained: Option<bool>,
 }
 
 pub fn list(issuer: IssuerId, filter: &DelegationFilter, now: Timestamp) -> Listing<Delegation> {
-    let listing =
-        Listing::of(issuer).and("agent_id = ?", filter.agent_id).and("user_id = ?", filter.user_id);
+    let listing = Listing::of(issuer)
+        .and("agent_id = ?", filter.agent_id)
+        .and("user_id = ?", filter.user_id)
+        .and("? = (parent_id IS NOT NULL)", filter.chained);
     match filter.status {
         Some(DelegationStatus::Active) => {
             listing.and("status = 'active' AND expires_at > ?", Some(now))

@@ -91,6 +91,14 @@ impl<T: Record> Listing<T> {
         self
     }
 
+    /// A condition without a value.
+    pub(super) fn only(mut self, condition: Option<&str>) -> Self {
+        if let Some(condition) = condition {
+            self.conditions.0.push(" AND (").push(condition).push(")");
+        }
+        self
+    }
+
     /// Stops counting at `cap`, so that it costs the same however many there are.
     pub async fn count_up_to(self, db: &mut Db, cap: i64) -> Result<i64> {
         let mut query = self.conditions.0;

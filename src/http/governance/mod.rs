@@ -1,7 +1,7 @@
 //! Governance at Obexal's routes and in its shapes: camelCase, and times in RFC 3339.
 
 mod actions;
-mod csv;
+pub mod csv;
 mod delegations;
 mod identities;
 mod inventory;

@@ -1,0 +1,223 @@
+// Sends forms as JSON, runs passkey ceremonies, and words times. Pages are rendered on the server.
+
+/** @typedef {Record<string, any>} Json */
+
+const page = document.body.dataset;
+const toast = /** @type {HTMLElement} */ (document.getElementById("toast"));
+
+class Refusal extends Error {
+  /** @param {Json} body */
+  constructor(body) {
+    super(body.error_description ?? body.error?.message ?? "the server did not answer");
+    this.code = body.error?.code ?? body.error;
+    this.field = body.fields?.[0]?.field;
+  }
+}
+
+/** @type {(method: string, url: string, body: Json) => Promise<Json>} */
+async function send(method, url, body) {
+  const headers = { "content-type": "application/json", "x-deputy-csrf": page.csrf ?? "" };
+  const response = await fetch(url, { method, headers, body: JSON.stringify(body) });
+  const reply = await response.json().catch(() => ({}));
+  if (!response.ok) throw new Refusal(reply);
+  return reply.data ?? reply;
+}
+
+// Passkeys
+
+/** @param {string} text */
+const bytes = (text) =>
+  Uint8Array.from(atob(text.replaceAll("-", "+").replaceAll("_", "/")), (c) => c.charCodeAt(0));
+
+/** @param {ArrayBuffer} buffer */
+const base64url = (buffer) =>
+  btoa(String.fromCharCode(...new Uint8Array(buffer)))
+    .replaceAll("+", "-")
+    .replaceAll("/", "_")
+    .replaceAll("=", "");
+
+/** @type {(kind: string, route: string, body: Json) => Promise<Json>} */
+async function passkey(kind, route, body) {
+  if (!window.PublicKeyCredential) throw new Error("passkeys need https, or localhost");
+  const { ceremony, options: publicKey } = await send("POST", route, body);
+  publicKey.challenge = bytes(publicKey.challenge);
+  const named = [publicKey.user, publicKey.allowCredentials, publicKey.excludeCredentials];
+  for (const item of named.flat().filter(Boolean)) item.id = bytes(item.id);
+
+  const ask = kind === "create" ? "create" : "get";
+  /** @type {any} */
+  const made = await navigator.credentials[ask]({ publicKey }).catch((error) => {
+    const isHeld = error.name === "InvalidStateError";
+    throw new Error(isHeld ? "this device already has a passkey here" : "no passkey was used");
+  });
+  const parts = ["clientDataJSON", "attestationObject", "authenticatorData", "signature", "userHandle"];
+  const response = Object.fromEntries(
+    parts.filter((part) => made.response[part]).map((part) => [part, base64url(made.response[part])]),
+  );
+  return { ceremony, credential: { id: made.id, rawId: made.id, type: made.type, response } };
+}
+
+/** Renews the sign-in in place if it can, so that what was typed is not lost. */
+async function signInAgain() {
+  if (page.passkey !== "true") {
+    const query = new URLSearchParams({ fresh: "true", next: location.href });
+    location.assign(`${page.home}/sign-in?${query}`);
+    throw new Error("sign in again to do this");
+  }
+  const proof = await passkey("get", `${page.home}/sign-in/challenge`, {});
+  page.csrf = (await send("POST", `${page.home}/sign-in`, { passkey: proof })).csrf;
+}
+
+// Forms
+
+/** @type {(field: any) => unknown} */
+function valueOf(field) {
+  /** @param {HTMLElement} choice */
+  const json = (choice) => JSON.parse(choice.dataset.json ?? "null");
+  const chosen = () => [...field.querySelectorAll(":checked")].map(json);
+  const { kind } = field.dataset;
+  if (kind === "flag") return field.checked;
+  if (kind === "checks") return chosen();
+  if (kind === "radios" || kind === "select") return chosen()[0] ?? null;
+  const text = field.value.trim();
+  if (kind === "list") return text.split(/\s+/).filter(Boolean);
+  if (text === "") return null;
+  if (kind === "number") return Number(text);
+  if (kind === "instant") return new Date(text).getTime();
+  if (kind === "date") return new Date(text).toISOString();
+  if (kind !== "json") return text;
+  try {
+    return JSON.parse(text);
+  } catch {
+    throw new Refusal({ error_description: `${field.name} is not JSON`, fields: [{ field: field.name }] });
+  }
+}
+
+/** @type {WeakSet<Element>} */
+const edited = new WeakSet();
+
+/** @param {HTMLFormElement} form */
+function bodyOf(form) {
+  const body = JSON.parse(form.dataset.sends ?? "{}");
+  for (const field of form.querySelectorAll("[data-kind]")) {
+    if (form.dataset.method === "PATCH" && !edited.has(field)) continue;
+    const path = String(field.getAttribute("name")).split(".");
+    const last = String(path.pop());
+    path.reduce((object, name) => (object[name] ??= {}), body)[last] = valueOf(field);
+  }
+  return body;
+}
+
+/** @param {HTMLFormElement} form */
+async function submit(form) {
+  const { method = "POST", ceremony, challenge = "" } = form.dataset;
+  const body = bodyOf(form);
+  if (ceremony) body.passkey = await passkey(ceremony, challenge, body);
+  return send(method, String(form.getAttribute("action")), body);
+}
+
+/** @type {(form: HTMLFormElement, reply: Json) => void} */
+function succeed(form, reply) {
+  /** @param {string} pattern */
+  const fill = (pattern) => pattern.replace(/\{(\w+)\}/g, (_, name) => reply[name] ?? "");
+  const leave = () => {
+    const next = reply.next_page ?? fill(form.dataset.destination ?? "");
+    if (next) return location.assign(next);
+    sessionStorage.setItem("toast", "Done.");
+    location.reload();
+  };
+  const secrets = form.querySelector("template")?.content.firstElementChild?.cloneNode(true);
+  if (!(secrets instanceof HTMLDialogElement)) return leave();
+  for (const secret of secrets.querySelectorAll("pre")) {
+    secret.textContent = fill(secret.textContent ?? "");
+    if (!secret.textContent) secret.parentElement?.remove();
+  }
+  form.closest("dialog")?.close();
+  document.body.append(secrets);
+  secrets.addEventListener("close", leave);
+  secrets.showModal();
+}
+
+/** @type {(form: HTMLFormElement, error: Refusal) => void} */
+function fail(form, { message, field }) {
+  const sentence = `${message.charAt(0).toUpperCase()}${message.slice(1)}.`;
+  const place = form.querySelector(".error");
+  if (place) place.textContent = sentence;
+  else announce(sentence);
+  const control = form.elements.namedItem(field?.replace(/\[.*/, "") ?? "");
+  if (control instanceof HTMLElement) {
+    control.ariaInvalid = "true";
+    control.focus();
+  }
+}
+
+/** @param {string} message */
+function announce(message) {
+  toast.textContent = message;
+  setTimeout(() => toast.textContent === message && toast.replaceChildren(), 1500 + 80 * message.length);
+}
+
+document.addEventListener("submit", async (event) => {
+  const form = /** @type {HTMLFormElement} */ (event.target);
+  if (!form.dataset.method) return;
+  event.preventDefault();
+  if (form.ariaBusy === "true") return;
+  form.ariaBusy = "true";
+  form.querySelector(".error")?.replaceChildren();
+  try {
+    const reply = await submit(form).catch(async (error) => {
+      if (error.code !== "sign_in_again") throw error;
+      await signInAgain();
+      return submit(form);
+    });
+    succeed(form, reply);
+  } catch (error) {
+    fail(form, /** @type {Refusal} */ (error));
+  } finally {
+    form.ariaBusy = "false";
+  }
+});
+
+document.addEventListener("input", ({ target }) => {
+  const field = /** @type {Element} */ (target).closest("[data-kind]");
+  if (!field) return;
+  edited.add(field);
+  field.ariaInvalid = null;
+});
+
+document.addEventListener("click", async ({ target }) => {
+  const button = /** @type {Element} */ (target).closest("button");
+  const next = button?.nextElementSibling;
+  if (button?.hasAttribute("data-opens") && next instanceof HTMLDialogElement) next.showModal();
+  if (button?.hasAttribute("data-closes")) button.closest("dialog")?.close();
+  if (button?.hasAttribute("data-copies")) {
+    await navigator.clipboard.writeText(button.previousElementSibling?.textContent ?? "");
+    button.textContent = "Copied";
+  }
+});
+
+// Times
+
+/** @type {[Intl.RelativeTimeFormatUnit, number][]} */
+const UNITS = [["day", 86_400], ["hour", 3600], ["minute", 60]];
+const relative = new Intl.RelativeTimeFormat("en");
+
+for (const time of document.querySelectorAll("time")) {
+  const at = new Date(time.dateTime);
+  const seconds = (at.getTime() - Date.now()) / 1000;
+  const unit = UNITS.find(([, length]) => Math.abs(seconds) >= length * 0.99);
+  time.title = at.toLocaleString();
+  if (Math.abs(seconds) > 45 * 86_400) time.textContent = at.toLocaleDateString("en", { dateStyle: "medium" });
+  else if (unit) time.textContent = relative.format(Math.round(seconds / unit[1]), unit[0]);
+  else time.textContent = seconds > 5 ? "within a minute" : "just now";
+}
+
+for (const input of document.querySelectorAll("input")) {
+  if (!input.dataset.millis) continue;
+  const at = new Date(Number(input.dataset.millis));
+  input.value = new Date(at.getTime() - at.getTimezoneOffset() * 60_000).toISOString().slice(0, 16);
+}
+
+document.querySelector("nav [aria-current]")?.scrollIntoView({ block: "nearest", inline: "center" });
+announce(sessionStorage.getItem("toast") ?? "");
+sessionStorage.removeItem("toast");

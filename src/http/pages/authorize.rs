@@ -1,0 +1,198 @@
+//! The authorization endpoint (RFC 6749 §4.1.1, with PKCE and OpenID Connect's parameters).
+
+use axum::extract::{RawQuery, Request};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Redirect, Response};
+use serde::Deserialize;
+
+use super::session::{Browser, to_sign_in};
+use crate::domain::authorization::CodeTerms;
+use crate::domain::scope::Scopes;
+use crate::domain::text::with_query;
+use crate::domain::{Fields, Invalid, approval};
+use crate::http::extract::read_body;
+use crate::http::oauth::{Wish, parse_form};
+use crate::http::problem::{Problem, Result};
+use crate::service::authorizations::{self, Asking, Requester};
+use crate::service::sign_in::{Person, Visit};
+
+const MAX_REQUEST_BYTES: usize = 8 * 1024;
+
+#[derive(Deserialize)]
+struct Client {
+    client_id: String,
+    redirect_uri: Option<String>,
+    state: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Parameters {
+    response_mode: Option<String>,
+    code_challenge: String,
+    code_challenge_method: Option<String>,
+    nonce: Option<String>,
+    #[serde(default)]
+    prompt: String,
+    max_age: Option<String>,
+    dpop_jkt: Option<String>,
+    request: Option<String>,
+    request_uri: Option<String>,
+}
+
+/// The session's cookie does not come with a form from another site, but does with this redirect.
+pub async fn post(visit: Visit, request: Request) -> Result<Redirect> {
+    let body = read_body(request.into_body()).await?;
+    read(&body)?;
+    Ok(Redirect::to(&own_url(&visit, &body, |_| true)))
+}
+
+pub async fn get(Browser(visit, person): Browser, RawQuery(query): RawQuery) -> Result<Response> {
+    let query = query.unwrap_or_default().into_bytes();
+    let fields = read(&query)?;
+    let Client { client_id, redirect_uri, state } = fields.parse()?;
+    let requester = Requester::find(&visit, &client_id).await?;
+    let redirect_uri = match (redirect_uri, requester.redirect_uris()) {
+        (None, [only]) => only.to_string(),
+        (Some(asked), registered) if registered.iter().any(|uri| uri.matches(&asked)) => asked,
+        _ => {
+            return Err(Invalid::new("redirect_uri", "is not one that the client registered").into());
+        }
+    };
+
+    // RFC 9700 §4.11.2: a client that anybody can register must not make us an open redirector.
+    let may_return = requester.is_vetted() || person.is_some();
+    let outcome = async {
+        let (parameters, scopes, redirect) = check(&fields, redirect_uri.clone(), state.clone())?;
+        requester.check(&visit.tenant, &scopes, &redirect)?;
+        let prompts = |word| parameters.prompt.split(' ').any(|prompt| prompt == word);
+        let is_stale = prompts("login")
+            || prompts("select_account")
+            || is_too_old(&visit, person.as_ref(), &parameters)?;
+        let asking = match (prompts("none"), prompts("consent")) {
+            (true, _) => Asking::Never,
+            (_, true) => Asking::Always,
+            _ => Asking::IfNeeded,
+        };
+        match person.filter(|_| !is_stale) {
+            Some(person) => {
+                match authorizations::authorize(&person, requester, scopes, redirect, asking)
+                    .await?
+                {
+                    Some(next) => Ok(Redirect::to(&next).into_response()),
+                    None => Err(refuse("consent_required", "the user must be asked")),
+                }
+            }
+            None if asking == Asking::Never => {
+                Err(refuse("login_required", "the user must sign in"))
+            }
+            None => Ok(to_sign_in(&visit, &after_sign_in(&visit, &query, asking), is_stale)),
+        }
+    };
+    match outcome.await {
+        Err(problem) if may_return => {
+            let (code, description) = problem.for_redirect();
+            let refusal = [("error", code), ("error_description", &description)];
+            Ok(Redirect::to(&authorizations::return_url(
+                &visit.tenant,
+                &redirect_uri,
+                state.as_deref(),
+                &refusal,
+            ))
+            .into_response())
+        }
+        outcome => outcome,
+    }
+}
+
+fn read(query: &[u8]) -> Result<Fields> {
+    if query.len() > MAX_REQUEST_BYTES {
+        return Err(Invalid::new(
+            "the request",
+            format!("must be at most {MAX_REQUEST_BYTES} bytes"),
+        )
+        .into());
+    }
+    parse_form(query)
+}
+
+fn check(
+    fields: &Fields,
+    redirect_uri: String,
+    state: Option<String>,
+) -> Result<(Parameters, Scopes, approval::Redirect)> {
+    if fields.get("response_type").ok_or_else(|| Invalid::required("response_type"))? != "code" {
+        return Err(refuse("unsupported_response_type", "response_type must be code"));
+    }
+    let (it, ask) = (fields.parse::<Parameters>()?, fields.parse::<Wish>()?.into_ask()?);
+    let is_hash = |text: &str| {
+        text.len() == 43
+            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    let faults = [
+        (it.request.is_some(), "request_not_supported", "request objects are not supported"),
+        (
+            it.request_uri.is_some(),
+            "request_uri_not_supported",
+            "request objects are not supported",
+        ),
+        (
+            it.response_mode.as_ref().is_some_and(|mode| mode != "query"),
+            "invalid_request",
+            "response_mode must be query",
+        ),
+        (
+            it.code_challenge_method.as_deref() != Some("S256"),
+            "invalid_request",
+            "code_challenge_method must be S256",
+        ),
+        (
+            !is_hash(&it.code_challenge),
+            "invalid_request",
+            "code_challenge must be a SHA-256 hash in base64url",
+        ),
+        (
+            it.dpop_jkt.as_deref().is_some_and(|jkt| !is_hash(jkt)),
+            "invalid_request",
+            "dpop_jkt must be a SHA-256 thumbprint",
+        ),
+    ];
+    if let Some((_, code, message)) = faults.into_iter().find(|(is_so, ..)| *is_so) {
+        return Err(refuse(code, message));
+    }
+    let code =
+        CodeTerms { redirect_uri, challenge: it.code_challenge.clone(), nonce: it.nonce.clone() };
+    let redirect = approval::Redirect {
+        code,
+        state,
+        resource: ask.resource,
+        key_thumbprint: it.dpop_jkt.clone(),
+    };
+    Ok((it, ask.scopes, redirect))
+}
+
+fn is_too_old(visit: &Visit, person: Option<&Person>, parameters: &Parameters) -> Result<bool> {
+    let Some(max_age) = &parameters.max_age else { return Ok(false) };
+    let max_age: u32 =
+        max_age.parse().map_err(|_| Invalid::new("max_age", "must be a number of seconds"))?;
+    Ok(person.is_none_or(|person| {
+        (visit.app.now() - person.sign_in.at).whole_seconds() >= max_age.into()
+    }))
+}
+
+/// The same request, less what asked for the sign-in.
+fn after_sign_in(visit: &Visit, query: &[u8], asking: Asking) -> String {
+    let url = own_url(visit, query, |name| name != "prompt" && name != "max_age");
+    if asking == Asking::Always { with_query(&url, [("prompt", "consent")]) } else { url }
+}
+
+fn own_url(visit: &Visit, query: &[u8], keeps: impl Fn(&str) -> bool) -> String {
+    let pairs: Vec<_> = form_urlencoded::parse(query).filter(|(name, _)| keeps(name)).collect();
+    with_query(
+        &format!("{}/oauth/authorize", visit.tenant.url),
+        pairs.iter().map(|(name, value)| (&**name, &**value)),
+    )
+}
+
+fn refuse(code: &'static str, message: &str) -> Problem {
+    Problem::new(StatusCode::BAD_REQUEST, message).code(code)
+}

@@ -1,0 +1,313 @@
+//! One agent's page.
+
+use serde_json::json;
+use time::Duration;
+
+use super::Console;
+use super::{agents, audit, delegations, overview};
+use crate::domain::activity::{Outcome, Usage};
+use crate::domain::agent::{Agent, AgentStatus};
+use crate::domain::anomaly::AnomalyStatus;
+use crate::domain::id::AgentId;
+use crate::domain::jose::KeySource;
+use crate::domain::permission::Area;
+use crate::domain::verifier::{Credential, Verifier};
+use crate::http::extract::Id;
+use crate::http::pages::names;
+use crate::http::pages::session::path;
+use crate::http::pages::view::*;
+use crate::http::problem::Result;
+use crate::service::inventory::{self, Entry};
+use crate::service::verifiers;
+use crate::store::anomalies::AnomalyFilter;
+use crate::store::delegations::DelegationFilter;
+use crate::store::{self, PageRequest};
+
+pub async fn page(console: Console, Id(id): Id<AgentId>) -> Result<Page> {
+    let (console, entry) = (&console, inventory::get(&console, id).await?);
+    let agent = &entry.agent;
+    let lead = join![
+        agents::badges(console, &entry),
+        agent.spec.emoji_id.as_deref().unwrap_or_default(),
+        code(id)
+    ];
+    let acting = DelegationFilter { agent_id: Some(id), ..Default::default() };
+    let (chains, more) = delegations::forest(console, acting, PageRequest::first(10)).await?;
+    let all_chains =
+        more.map(|_| button_link(console.href(format!("/delegations?agent_id={id}")), "See all"));
+    Ok(console
+        .screen(&agent.spec.name)
+        .lead(lead)
+        .actions(stops(console, agent))
+        .with_any(agent.state.status_reason.as_deref().map(|reason| {
+            notice(join![strong(format!("Why it is {}:", agent.state.status)), reason])
+        }))
+        .with_any(anomalies(console, &entry).await?)
+        .with(columns(join![identity(console, &entry), ownership(console, &entry)]))
+        .with(activity(console, agent).await?)
+        .with(columns(join![policy(console, agent), trust(console, agent).await?]))
+        .with(credentials(console, agent).await?)
+        .with_any(
+            (!chains.is_empty())
+                .then(|| Section::new("Acts for", chains).actions(Html::from_iter(all_chains))),
+        )
+        .with_any(audit::recent(console, Some(id), None).await?))
+}
+
+fn route(agent: &Agent, rest: &str) -> String {
+    format!("/agents/{}{rest}", agent.id)
+}
+
+fn governance(
+    console: &Console,
+    method: &'static str,
+    agent: &Agent,
+    rest: &str,
+    button: &str,
+) -> Form {
+    console.form_at(
+        method,
+        path(&console.person, &format!("/v1/admin{}", route(agent, rest))),
+        button,
+    )
+}
+
+fn stops(console: &Console, agent: &Agent) -> Html {
+    let patch = |button, body| console.form("PATCH", route(agent, ""), button).sends(body);
+    let status = match agent.state.status {
+        AgentStatus::Active => Some(
+            patch("Suspend", json!({"status": "suspended"}))
+                .fields([Field::text("status_reason", "Reason").required()])
+                .asks(
+                    "Suspend",
+                    "It gets no token, and those that it has go inactive, until it is reactivated.",
+                ),
+        ),
+        AgentStatus::Suspended | AgentStatus::Blocked => {
+            Some(patch("Reactivate", json!({"status": "active"})))
+        }
+        _ => None,
+    };
+    let switch = status.is_some().then(|| match agent.spec.policy.enabled {
+        true => patch("Switch off", json!({"policy": {"enabled": false}})).dangerous(),
+        false => patch("Switch on", json!({"policy": {"enabled": true}})).primary(),
+    });
+    let delete = console.delete(
+        route(agent, ""),
+        "Its credentials, tokens and delegations end for good. Its events stay.",
+    );
+    [status, switch, Some(delete.leads_to(console.href("/agents")))].into_iter().flatten().collect()
+}
+
+fn identity(console: &Console, entry: &Entry) -> Section {
+    let (agent, spec) = (&entry.agent, &entry.agent.spec);
+    let role = console
+        .tenant
+        .role(spec.role_id)
+        .map(|role| join![text(&role.spec.name), &role.spec.scopes]);
+    let made_of = [&spec.provider, &spec.model, &spec.version]
+        .into_iter()
+        .flatten()
+        .map(text)
+        .collect::<Html>();
+    let facts = Facts::default()
+        .and_any("Description", spec.description.as_ref().map(text))
+        .and("Scopes", &spec.scopes)
+        .and("Role", role)
+        .and("Grants", chips(spec.grant_types.iter().map(|&grant| names::grant(grant))))
+        .and_any("AID address", spec.address.as_ref().map(code))
+        .and_any("Metadata URL", agent.client_url.as_ref().map(code))
+        .and_any("Redirects", (!spec.redirect_uris.is_empty()).then(|| chips(&spec.redirect_uris)))
+        .and_any("Model", Some(made_of).filter(|it| !it.is_empty()))
+        .and("Created", agent.stamps.created_at);
+    let edit = console
+        .form("PATCH", route(agent, ""), "Save")
+        .fields([
+            Field::text("name", "Name").required(),
+            Field::prose("description", "What it does"),
+        ])
+        .fields(agents::access(console))
+        .fields([
+            Field::flag("require_consent", "Ask each user before it acts for them"),
+            Field::list("redirect_uris", "Redirect URIs").hint("For the authorization code grant."),
+            Field::text("model", "Model"),
+            Field::text("emoji_id", "Emoji id"),
+        ]);
+    Section::new("Identity", facts).actions(edit.filled(spec).asks("Edit", ""))
+}
+
+fn ownership(console: &Console, entry: &Entry) -> Section {
+    let (agent, owner) = (&entry.agent, entry.owner.as_ref());
+    let facts = Facts::default()
+        .and(
+            "Owner",
+            owner.map_or_else(
+                || muted("Nobody"),
+                |it| console.link(format!("/people/{}", it.id), names::user(it)),
+            ),
+        )
+        .and("Sponsor", &*agent.sponsor)
+        .and("Expires", agent.spec.expires_at.map_or_else(|| muted("Never"), Html::from))
+        .and("Reviewed", agent.reviewed_at.map_or_else(|| muted("Never"), Html::from))
+        .and("Last used", entry.usage.last_used_at);
+    let change = governance(console, "PUT", agent, "/identity", "Save").fields([
+        Field::text("owner", "Owner")
+            .hint("The email or username of a user.")
+            .value(owner.map(|it| &it.spec.username)),
+        Field::date("expiresAt", "Expires").hint("Empty for never.").value(agent.spec.expires_at),
+    ]);
+    let review = governance(console, "POST", agent, "/review", "Attest").asks("Review", "You attest that this agent is still needed, and that its owner, scopes and policy are right.");
+    Section::new("Accountability", facts).actions(join![review, change.asks("Change owner", "")])
+}
+
+fn policy(console: &Console, agent: &Agent) -> Section {
+    let policy = &agent.spec.policy;
+    let limit = |value: Option<Html>| value.unwrap_or_else(|| muted("No limit"));
+    let seconds = Some(policy.max_token_ttl_seconds.0).filter(|&seconds| seconds > 0);
+    let rate =
+        policy.requests_per_minute.unwrap_or(console.tenant.settings().agent_requests_per_minute).0;
+    let facts = Facts::default()
+        .and(
+            "Kill switch",
+            if policy.enabled { muted("Not thrown") } else { badge("switched off") },
+        )
+        .and("Token lifetime", limit(seconds.map(|seconds| text(format!("At most {seconds} s")))))
+        .and(
+            "Scope ceiling",
+            limit((!policy.scope_ceiling.is_empty()).then(|| (&policy.scope_ceiling).into())),
+        )
+        .and(
+            "Audiences",
+            limit((!policy.allowed_audiences.is_empty()).then(|| chips(&policy.allowed_audiences))),
+        )
+        .and("Least trust", limit(policy.min_trust_score.map(text)))
+        .and("Requests", limit((rate > 0).then(|| text(format!("{rate} a minute")))))
+        .and("DPoP", if policy.require_dpop { text("Required") } else { muted("Optional") });
+    let edit = console.form("PATCH", route(agent, ""), "Save").fields([
+        Field::number("policy.max_token_ttl_seconds", "Longest token lifetime")
+            .hint("In seconds. 0 is no limit."),
+        Field::list("policy.scope_ceiling", "Scope ceiling").hint("Empty restricts nothing."),
+        Field::list("policy.allowed_audiences", "Allowed audiences")
+            .hint("Empty restricts nothing."),
+        Field::number("policy.min_trust_score", "Least trust score").hint("From 0 to 1."),
+        Field::number("policy.requests_per_minute", "Requests a minute")
+            .hint("Empty takes the issuer's rate. 0 is no limit."),
+        Field::flag("policy.require_dpop", "Tokens must be bound to a key (DPoP)"),
+    ]);
+    Section::new("Policy", facts)
+        .actions(edit.filled(&agent.spec).asks("Edit policy", "A policy only ever takes away."))
+}
+
+async fn trust(console: &Console, agent: &Agent) -> Result<Section> {
+    let trust = inventory::trust(console, agent).await?;
+    let rows = trust.terms.iter().map(|term| {
+        let adds = format!("{:+.2} of {:+.2}", term.value * term.weight + 0.0, term.weight);
+        row![
+            crate::http::pages::sentence(&term.name.replace('_', " ")).trim_end_matches('.'),
+            meter(term.value),
+            adds
+        ]
+    });
+    Ok(Section::new("Trust score", Table::new(&["Term", "Value", "Adds"], rows))
+        .actions(strong(trust.score())))
+}
+
+async fn activity(console: &Console, agent: &Agent) -> Result<Section> {
+    let (db, now) = (&mut *console.read(Area::Agents).await?, console.app.now());
+    let period = (now - Duration::hours(CHART_HOURS), now + Duration::HOUR);
+    let hours = store::activity::of_agent(db, agent.issuer_id, agent.id, period)
+        .await?
+        .into_iter()
+        .map(|it| match it.outcome {
+            Outcome::Issued | Outcome::Unproven => (it.hour, it.count, 0),
+            _ => (it.hour, 0, it.count),
+        });
+    Ok(Section::new("Activity", chart(&hours.collect::<Vec<_>>(), now)))
+}
+
+async fn anomalies(console: &Console, entry: &Entry) -> Result<Option<Section>> {
+    if entry.open_anomalies == 0 {
+        return Ok(None);
+    }
+    let filter = AnomalyFilter {
+        status: Some(AnomalyStatus::Open),
+        agent_id: Some(entry.agent.id),
+        kind: None,
+    };
+    let open = console
+        .page(
+            store::anomalies::list(console.issuer(), &filter),
+            PageRequest::first(entry.open_anomalies),
+        )
+        .await?;
+    let rows = open.items.iter().map(|anomaly| overview::anomaly_row(console, anomaly));
+    Ok(Some(Section::new(
+        "Open anomalies",
+        Table::new(&["What happened", "Severity", "Times", "Last seen", ""], rows),
+    )))
+}
+
+async fn credentials(console: &Console, agent: &Agent) -> Result<Section> {
+    let row = |(verifier, usage): (Verifier, Usage)| {
+        let (kind, detail) = match &verifier.credential {
+            Credential::Secret { .. } => ("Secret", verifier.id.to_string()),
+            Credential::AidKey { fingerprint, .. } => ("AID key", fingerprint.clone()),
+            Credential::AssertionKeys { keys: KeySource::JwksUri(url) } => {
+                ("Published keys", url.to_string())
+            }
+            Credential::AssertionKeys { keys: KeySource::Jwks(set) } => {
+                ("Public key", set.keys.iter().map(|key| key.thumbprint() + " ").collect())
+            }
+            Credential::Federated(workload) => {
+                ("Workload", format!("{} at {}", workload.subject, workload.issuer))
+            }
+            Credential::Wallet(wallet) => {
+                ("Wallet", format!("{}:{}", wallet.network, wallet.address))
+            }
+        };
+        let remove =
+            console.form("DELETE", route(agent, &format!("/verifiers/{}", verifier.id)), "Remove");
+        let remove = remove
+            .asks("Remove", "It gets no new token with this. Those that it has run out.")
+            .dangerous();
+        let name = join![strong(kind), verifier.spec.name.as_deref().unwrap_or_default()];
+        row![
+            stacked(name, code(detail)),
+            verifier.spec.expires_at,
+            usage.last_used_at,
+            text(usage.usage_count),
+            remove
+        ]
+    };
+    let rows = verifiers::with_usage(console, agent.id).await?.into_iter().map(row);
+    let table = Table::new(&["Verifier", "Expires", "Last used", "Uses", ""], rows)
+        .or("It has no way to prove itself. Add a secret or a key.");
+
+    let add =
+        |kind| console.form("POST", route(agent, "/verifiers"), "Add").sends(json!({"type": kind}));
+    let revealing = |form| agents::revealing_secret(console, form, &agent.id.to_string());
+    let secret = add("secret").fields([
+        Field::text("name", "Name"),
+        Field::instant("expires_at", "Expires").hint("Empty for never."),
+    ]);
+    let key = add("public_key").fields([
+        Field::prose("public_key", "Public key").hint("Ed25519, P-256 or RSA, in PEM."),
+        Field::text("jwks_uri", "Or a JWKS URL"),
+    ]);
+    Ok(Section::new("Verifiers", table).actions(join![
+        revealing(secret).asks(
+            "Add secret",
+            "Its other secrets keep working, so it can change over with no downtime."
+        ),
+        key.asks("Add key", "For private_key_jwt."),
+        revealing(governance(console, "POST", agent, "/secret", "Rotate"))
+            .asks("Rotate secret", "All its secrets end at once, and it gets a new one."),
+        console
+            .form("POST", route(agent, "/revoke-tokens"), "Revoke")
+            .asks(
+                "Revoke tokens",
+                "Every token that it holds goes inactive for good. It can get new ones."
+            )
+            .dangerous(),
+    ]))
+}

@@ -1,0 +1,67 @@
+//! The issuer's API keys.
+
+use super::Console;
+use crate::domain::api_key::KeyStatus;
+use crate::domain::id::KeyId;
+use crate::http::pages::view::*;
+use crate::http::problem::Result;
+use crate::store::{self, PageRequest};
+
+pub async fn list(console: Console, page: PageRequest<KeyId>) -> Result<Page> {
+    let now = console.app.now();
+    let page = console
+        .page(
+            store::api_keys::list(
+                console.account(),
+                Some(console.issuer()),
+                &Default::default(),
+                now,
+            ),
+            page,
+        )
+        .await?;
+    let rows = page.items.iter().map(|key| {
+        let post = |action, button| {
+            console.account_form("POST", format!("/api-keys/{}/{action}", key.id), button)
+        };
+        let actions = join![
+            if key.state.status == KeyStatus::Active {
+                post("block", "Block")
+            } else {
+                post("unblock", "Unblock")
+            },
+            post("rotate", "Rotate")
+                .reveals("API key", format!("{}:{{secret_plain}}", key.id))
+                .asks("Rotate", "Its secret ends at once, and it gets a new one."),
+            post("revoke", "Revoke").asks("Revoke", "It ends for good.").dangerous(),
+        ];
+        let actions = Html::from_iter((key.state.status != KeyStatus::Revoked).then_some(actions));
+        row![
+            stacked(strong(&key.spec.name), code(key.id)),
+            badge(key.status(now)),
+            &key.spec.restrictions.scopes.0,
+            key.spec.expires_at,
+            actions
+        ]
+    });
+    let table = Table::new(&["Key", "Status", "Permissions", "Expires", ""], rows)
+        .continued(console.next(page.next_cursor.clone()))
+        .or("None yet. Create a key for a script or a dashboard that manages this issuer.");
+    let create = console
+        .account_form("POST", "/api-keys", "Create")
+        .reveals("API key", "{id}:{secret_plain}")
+        .fields([
+            Field::text("name", "Name").required(),
+            Field::list("restrictions.scopes", "Permissions")
+                .hint("* is all; issuers.agents:write is one. You cannot give what you lack.")
+                .required(),
+            Field::instant("expires_at", "Expires").hint("Empty for never."),
+        ]);
+    let lead =
+        "Those confined to this issuer. Keys of the whole account are managed through the API.";
+    Ok(console
+        .screen("API keys")
+        .lead(lead)
+        .actions(create.asks("Create key", "").primary())
+        .with(Section::untitled(table)))
+}

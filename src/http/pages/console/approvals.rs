@@ -1,0 +1,54 @@
+//! Requests that wait for an administrator.
+
+use super::Console;
+use crate::domain::agent::Agent;
+use crate::domain::approval::Approval;
+use crate::domain::id::ApprovalId;
+use crate::domain::permission::Area;
+use crate::http::pages::approval::summary;
+use crate::http::pages::session::path;
+use crate::http::pages::view::*;
+use crate::http::problem::Result;
+use crate::service::approvals;
+use crate::service::sign_in::Person;
+use crate::store::{self, Db, PageRequest, record};
+
+pub async fn list(console: Console, page: PageRequest<ApprovalId>) -> Result<Page> {
+    let db = &mut *console.read(Area::Registrations).await?;
+    let page = store::approvals::for_administrators(console.issuer(), console.app.now())
+        .page(db, page)
+        .await?;
+    let table =
+        table(&console.person, db, &page.items).await?.continued(console.next(page.next_cursor));
+    let table = table.or("Nothing waits. An agent asks to join with `deputy token` or `aid-request`, and then shows here.");
+    Ok(console
+        .screen("Approvals")
+        .actions(button_link(path(&console.person, "/approve"), "Enter a code"))
+        .with(Section::untitled(table)))
+}
+
+pub async fn table(person: &Person, db: &mut Db, approvals: &[Approval]) -> Result<Table> {
+    let ids: Vec<_> = approvals.iter().filter_map(|approval| approval.agent_id).collect();
+    let agents = record::several::<Agent>(db, person.tenant.id(), &ids).await?;
+    let rows = approvals.iter().map(|approval| {
+        let agent = agents
+            .iter()
+            .find(|agent| Some(agent.id) == approval.agent_id)
+            .map(|agent| &agent.spec);
+        let who = stacked(
+            strong(agent.map_or("An application", |it| &it.name)),
+            agent.and_then(|it| it.address.as_deref()).unwrap_or_default(),
+        );
+        let review = approval.may_be_decided_by(&person.user).then(|| {
+            button_link(approvals::url_of(&person.app, &person.tenant, approval), "Review")
+        });
+        row![
+            who,
+            summary(&approval.question),
+            code(&approval.user_code),
+            approval.expires_at,
+            Html::from_iter(review)
+        ]
+    });
+    Ok(Table::new(&["From", "Request", "Code", "Expires", ""], rows))
+}

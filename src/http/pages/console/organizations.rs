@@ -1,0 +1,183 @@
+//! Organizations, with their members and groups.
+
+use super::Console;
+use crate::domain::Word;
+use crate::domain::agent::Agent;
+use crate::domain::id::{MembershipId, OrganizationId};
+use crate::domain::organization::{Group, MemberId, Organization, Standing};
+use crate::domain::permission::{Access, Area};
+use crate::domain::user::User;
+use crate::http::extract::{Id, Query};
+use crate::http::pages::names;
+use crate::http::pages::view::*;
+use crate::http::problem::Result;
+use crate::store::organizations::{self, OrganizationFilter};
+use crate::store::{Listing, PageRequest, record};
+
+pub async fn list(
+    console: Console,
+    Query(filter): Query<OrganizationFilter>,
+    page: PageRequest<OrganizationId>,
+) -> Result<Page> {
+    let page = console.page(organizations::list(console.issuer(), &filter), page).await?;
+    let rows = page.items.iter().map(|org| {
+        let name = console.link(format!("/organizations/{}", org.id), &org.spec.name);
+        row![
+            stacked(name, org.spec.description.as_deref().unwrap_or_default()),
+            badge(org.state.status),
+            org.stamps.created_at
+        ]
+    });
+    let table = Table::new(&["Organization", "Status", "Created"], rows)
+        .continued(console.next(page.next_cursor.clone()))
+        .or("None here. Create one to group people and agents, such as a team or a customer.");
+    let search = console.filter().fields([Field::text("q", "Name").value(&filter.q)]);
+    let create = console
+        .form("POST", "/organizations", "Create")
+        .fields(fields())
+        .leads_to(console.href("/organizations/{id}"));
+    Ok(console
+        .screen("Organizations")
+        .actions(create.asks("Create organization", "").primary())
+        .with(Section::untitled(join![search, table])))
+}
+
+fn fields() -> [Field; 3] {
+    [
+        Field::text("name", "Name").required(),
+        Field::prose("description", "Description"),
+        Field::number("max_members", "Most members")
+            .hint("People and agents together. Empty is no limit."),
+    ]
+}
+
+pub async fn page(
+    console: Console,
+    Id(id): Id<OrganizationId>,
+    page: PageRequest<MembershipId>,
+) -> Result<Page> {
+    let (org, route) = (console.get::<Organization>(id).await?, format!("/organizations/{id}"));
+    let groups = console.page(organizations::groups(&org), PageRequest::first(100)).await?.items;
+    let rows = groups.iter().map(|group| {
+        row![
+            strong(&group.spec.name),
+            &group.spec.scopes,
+            console.delete(
+                format!("{route}/groups/{}", group.id),
+                "Its members stay in the organization."
+            )
+        ]
+    });
+    let add_group = console
+        .form("POST", format!("{route}/groups"), "Create")
+        .fields([Field::text("name", "Name").required(), Field::list("scopes", "Scopes")]);
+    let edit = console
+        .form("PATCH", &route, "Save")
+        .fields(fields())
+        .fields([Field::select("status", "Status").words(Standing::ALL)])
+        .filled(&org);
+    let delete = console
+        .delete(&route, "Its groups and memberships go with it.")
+        .leads_to(console.href("/organizations"));
+    Ok(console
+        .screen(&org.spec.name)
+        .lead(join![badge(org.state.status), org.spec.description.as_deref().unwrap_or_default()])
+        .actions(join![edit.asks("Edit", ""), delete])
+        .with(members(&console, &org, &groups, page).await?)
+        .with(
+            Section::new(
+                "Groups",
+                Table::new(&["Group", "Scopes", ""], rows)
+                    .or("None. A group names some of the members."),
+            )
+            .actions(add_group.asks("Create group", "")),
+        ))
+}
+
+async fn members(
+    console: &Console,
+    org: &Organization,
+    groups: &[Group],
+    page: PageRequest<MembershipId>,
+) -> Result<Section> {
+    let (issuer, route) = (console.issuer(), format!("/organizations/{}/members", org.id));
+    let page = console.page(organizations::members(org, &Default::default()), page).await?;
+    let (mut user_ids, mut agent_ids) = (Vec::new(), Vec::new());
+    for membership in &page.items {
+        match membership.member_id {
+            MemberId::User(id) => user_ids.push(id),
+            MemberId::Agent(id) => agent_ids.push(id),
+        }
+    }
+    let mut db = console.read(Area::Organizations).await?;
+    let users = record::several::<User>(&mut db, issuer, &user_ids).await?;
+    let agents = record::several::<Agent>(&mut db, issuer, &agent_ids).await?;
+    drop(db);
+
+    let in_groups = || {
+        (!groups.is_empty()).then(|| {
+            groups.iter().fold(Field::checks("groups", "Groups"), |field, it| {
+                field.choice(it.id, &it.spec.name)
+            })
+        })
+    };
+    let rows = page.items.iter().map(|it| {
+        let name = match it.member_id {
+            MemberId::User(id) => users
+                .iter()
+                .find(|it| it.id == id)
+                .map(|user| console.link(format!("/people/{id}"), names::user(user))),
+            MemberId::Agent(id) => agents
+                .iter()
+                .find(|it| it.id == id)
+                .map(|agent| console.link(format!("/agents/{id}"), &agent.spec.name)),
+        };
+        let own = groups
+            .iter()
+            .filter(|group| it.spec.groups.contains(&group.id))
+            .map(|group| &group.spec.name);
+        let route = format!("{route}/{}", it.member_id);
+        let edit = console
+            .form("PATCH", &route, "Save")
+            .fields([Field::list("scopes", "Scopes")])
+            .fields(in_groups())
+            .filled(it)
+            .asks("Edit", "");
+        row![
+            name,
+            badge(it.member_id.kind()),
+            &it.spec.scopes,
+            chips(own),
+            join![edit, console.form("DELETE", &route, "Remove").dangerous()]
+        ]
+    });
+    let table = Table::new(&["Member", "Kind", "Scopes", "Groups", ""], rows)
+        .continued(console.next(page.next_cursor.clone()))
+        .or("None yet. Add a person or an agent.");
+    let add = console
+        .form("POST", &route, "Add")
+        .fields([candidates(console).await?])
+        .fields(in_groups());
+    Ok(Section::new("Members", table).actions(add.asks("Add member", "")))
+}
+
+async fn candidates(console: &Console) -> Result<Field> {
+    let mut field = Field::text("member_id", "Person or agent")
+        .hint("Pick one of the newest, or paste an id.")
+        .required();
+    if console.may(Area::Users, Access::Read) {
+        let users = console
+            .page(Listing::<User>::of(console.issuer()), PageRequest::first(100))
+            .await?
+            .items;
+        field = users.iter().fold(field, |field, user| field.choice(user.id, names::user(user)));
+    }
+    if console.may(Area::Agents, Access::Read) {
+        let agents = console
+            .page(Listing::<Agent>::of(console.issuer()), PageRequest::first(100))
+            .await?
+            .items;
+        field = agents.iter().fold(field, |field, agent| field.choice(agent.id, &agent.spec.name));
+    }
+    Ok(field)
+}

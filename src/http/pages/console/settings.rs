@@ -1,0 +1,65 @@
+//! The issuer's settings and signing keys.
+
+use serde_json::json;
+
+use super::Console;
+use crate::domain::Word;
+use crate::domain::issuer::{ClientRegistration, DelegatedSubject};
+use crate::domain::permission::{Access, Area};
+use crate::domain::signing_key::Algorithm;
+use crate::http::pages::view::*;
+use crate::http::problem::Result;
+
+pub async fn page(console: Console) -> Result<Page> {
+    console.require(Area::Issuers, Access::Read)?;
+    let section = |title, fields: Vec<Field>| {
+        Section::new(
+            title,
+            console.form("PATCH", "", "Save").fields(fields).filled(&console.tenant.issuer.spec),
+        )
+    };
+    let tokens = vec![
+        Field::text("name", "Name of this issuer").required(),
+        Field::select("settings.signing_alg", "Signing algorithm").words(Algorithm::ALL),
+        Field::number("settings.agent_requests_per_minute", "Requests a minute for each agent")
+            .hint("0 is no limit."),
+        Field::flag("settings.token_events", "Write an event for every token"),
+        Field::flag("settings.auto_contain", "Switch an agent off when its volume is extreme"),
+    ];
+    let delegation = vec![
+        Field::select("settings.delegated_subject", "Subject of a delegated token")
+            .words(DelegatedSubject::ALL),
+        Field::number("settings.delegated_token_ttl", "Its lifetime in seconds"),
+        Field::number("settings.max_delegation_depth", "Most agents in a chain"),
+    ];
+    let clients = vec![
+        Field::select("settings.client_registration", "Clients registering themselves")
+            .words(ClientRegistration::ALL),
+        Field::list("settings.client_domains", "Only from these domains")
+            .hint("Empty restricts nothing."),
+    ];
+    Ok(console
+        .screen("Settings")
+        .lead(code(&console.tenant.url))
+        .with(columns(join![section("Tokens", tokens), section("Delegation", delegation)]))
+        .with(columns(join![section("MCP clients", clients)]))
+        .with_any(console.may(Area::SigningKeys, Access::Read).then(|| signing_keys(&console))))
+}
+
+fn signing_keys(console: &Console) -> Section {
+    let now = console.app.now();
+    let rows = console.tenant.published_keys(now).rev().map(|key| {
+        row![code(key.id), text(key.alg), badge(key.phase(now)), key.signs_from, key.signs_until]
+    });
+    let table = Table::new(&["Key", "Algorithm", "Phase", "Signs from", "Until"], rows)
+        .or("None yet. The first token or JWKS request makes one.");
+    let rotate = |button| {
+        console
+            .form("POST", "/keys/rotate", button)
+            .enabled(console.may(Area::SigningKeys, Access::Write))
+    };
+    Section::new("Signing keys", table).note("They rotate by themselves every 30 days.").actions(join![
+        rotate("Rotate").asks("Rotate", "A successor is published now and signs in 20 minutes. Tokens stay valid."),
+        rotate("Withdraw").sends(json!({"emergency": true})).asks("Withdraw all", "For a leaked key: every key is replaced at once, and every token that they signed is void.").dangerous(),
+    ])
+}

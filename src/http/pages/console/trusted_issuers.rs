@@ -1,0 +1,61 @@
+//! Identity providers and workload platforms.
+
+use super::Console;
+use crate::domain::id::TrustedIssuerId;
+use crate::domain::trusted_issuer::TrustedIssuer;
+use crate::http::pages::view::*;
+use crate::http::problem::Result;
+use crate::service::sign_in::provider;
+use crate::store::{Listing, PageRequest};
+
+pub async fn list(console: Console, page: PageRequest<TrustedIssuerId>) -> Result<Page> {
+    let fields = || {
+        [
+            Field::text("name", "Name"),
+            Field::text("audience", "Audience")
+                .hint("The aud that its tokens must have. Empty trusts it only for signing in."),
+            Field::list("email_domains", "Email domains")
+                .hint("A verified email in one of these links its subject to a user."),
+            Field::text("jwks_uri", "JWKS URL").hint("Empty finds its keys by discovery."),
+            Field::text("client_id", "Client id")
+                .hint("Deputy's id there. With it, people can sign in through it."),
+            Field::secret("client_secret", "Client secret"),
+        ]
+    };
+    let page = console.page(Listing::<TrustedIssuer>::of(console.issuer()), page).await?;
+    let rows = page.items.iter().map(|trusted| {
+        let (route, spec) = (format!("/trusted-issuers/{}", trusted.id), &trusted.spec);
+        let uses = [
+            spec.client_id.as_ref().map(|_| badge("sign-in")),
+            spec.audience.as_ref().map(|_| badge("tokens")),
+        ];
+        let edit =
+            console.form("PATCH", &route, "Save").fields(fields()).filled(spec).asks("Edit", "");
+        let actions = join![
+            edit,
+            console.delete(&route, "Its tokens count no more, and its links to users go.")
+        ];
+        row![
+            stacked(strong(trusted.label()), code(&spec.issuer)),
+            Html::from_iter(uses.into_iter().flatten()),
+            chips(&spec.email_domains),
+            actions
+        ]
+    });
+    let table = Table::new(&["Issuer", "Trusted for", "Email domains", ""], rows)
+        .continued(console.next(page.next_cursor.clone()))
+        .or("None yet. Add your company's identity provider, or a platform such as Kubernetes or GitHub Actions.");
+    let create =
+        console
+            .form("POST", "/trusted-issuers", "Trust")
+            .fields([Field::text("issuer", "Issuer").hint("The iss of its tokens.").required()]);
+    let lead = join![
+        "At a sign-in provider, register the redirect",
+        code(provider::redirect_uri(&console.person))
+    ];
+    Ok(console
+        .screen("Trusted issuers")
+        .lead(lead)
+        .actions(create.fields(fields()).asks("Trust an issuer", "").primary())
+        .with(Section::untitled(table)))
+}

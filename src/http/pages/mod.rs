@@ -1,0 +1,91 @@
+//! Pages for people: signing in, approving, their account, and the console.
+
+mod account;
+mod approval;
+mod assets;
+mod authorize;
+mod console;
+mod enrolment;
+mod names;
+pub mod session;
+mod sign_in;
+mod view;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::header::RETRY_AFTER;
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::{delete, get, post};
+use axum::{Json, Router};
+use serde_json::{Value, json};
+
+use self::view::{Page, code, join, muted, paragraph, row};
+use super::problem::{Details, Result};
+use crate::service::App;
+use crate::service::install::FIRST_ISSUER;
+
+pub fn router() -> Router<App> {
+    let of_issuer = Router::new()
+        .route("/sign-in", get(sign_in::page).post(sign_in::with_passkey))
+        .route("/sign-in/challenge", post(sign_in::challenge))
+        .route("/sign-in/provider", post(sign_in::with_provider))
+        .route("/sign-in/callback", get(sign_in::callback))
+        .route("/sign-out", post(sign_in::sign_out))
+        .route("/enroll", get(enrolment::page).post(enrolment::finish))
+        .route("/enroll/challenge", post(enrolment::challenge))
+        .route("/oauth/authorize", get(authorize::get).post(authorize::post))
+        .route("/authorize", get(authorize::get).post(authorize::post))
+        .route("/approve", get(approval::page).post(approval::answer))
+        .route("/agents/authorize", get(approval::page))
+        .route("/device", get(approval::page))
+        .route("/approve/challenge", post(approval::challenge))
+        .route("/approve/done", get(approval::done))
+        .route("/account", get(account::page))
+        .route("/account/passkeys/{passkey}", delete(account::remove_passkey))
+        .route("/account/delegations/{delegation}", delete(account::revoke_delegation))
+        .route("/account/applications/{application}", delete(account::sign_out_of))
+        .route("/account/agents/{agent}/stop", post(account::stop_agent))
+        .nest("/console", console::router());
+    let front_door = async |State(app): State<App>| {
+        Redirect::to(&format!("{}/{FIRST_ISSUER}/console", app.public_url))
+    };
+    Router::new()
+        .route("/", get(front_door))
+        .route("/assets/{name}", get(assets::get))
+        .nest("/{issuer}", of_issuer)
+}
+
+/// The answer to a form.
+type Done = Result<Json<Value>>;
+
+/// The form's page loads again.
+fn done() -> Done {
+    Ok(Json(json!({})))
+}
+
+fn go_to(url: &str) -> Json<Value> {
+    Json(json!({"next_page": url}))
+}
+
+/// `root` is the path of the public URL.
+pub fn refusal(problem: &Details, root: &str, request_id: &str) -> Response {
+    let title = match problem.status {
+        StatusCode::NOT_FOUND => "Not found",
+        StatusCode::FORBIDDEN => "Not allowed",
+        StatusCode::TOO_MANY_REQUESTS => "Too many attempts",
+        status if status.is_server_error() => "Something went wrong",
+        _ => "This request is not valid",
+    };
+    let reference = muted(join!["Request", code(request_id)]);
+    let page = Page::bare(root, title).with(paragraph(sentence(&problem.message))).with(reference);
+    (problem.status, problem.retry_after.map(|seconds| [(RETRY_AFTER, seconds)]), page)
+        .into_response()
+}
+
+/// A message that starts with the name of a parameter keeps its spelling.
+fn sentence(message: &str) -> String {
+    let is_word =
+        message.split(' ').next().is_some_and(|first| first.chars().all(char::is_alphabetic));
+    let (first, rest) = message.split_at(if is_word { message.ceil_char_boundary(1) } else { 0 });
+    format!("{}{rest}.", first.to_uppercase())
+}

@@ -1,0 +1,36 @@
+//! How the things of the model are named on a page.
+
+use super::view::{Html, badge, join, row, text};
+use crate::domain::agent::{Agent, AgentStatus, Grant};
+use crate::domain::user::User;
+
+pub fn agent(agent: &Agent) -> Html {
+    join![text(&agent.spec.name), agent.spec.emoji_id.as_deref().unwrap_or_default()]
+}
+
+pub fn user(user: &User) -> String {
+    match user.display_name() {
+        name if name == *user.spec.username => name,
+        name => format!("{name} ({})", user.spec.username),
+    }
+}
+
+/// Whether it can act, in one word.
+pub fn standing(agent: &Agent) -> Html {
+    match agent.state.status {
+        AgentStatus::Active if !agent.spec.policy.enabled => badge("switched off"),
+        status => badge(status),
+    }
+}
+
+pub fn grant(grant: Grant) -> &'static str {
+    match grant {
+        Grant::ClientCredentials => "Client credentials",
+        Grant::AgentIdentity => "AID",
+        Grant::TokenExchange => "Token exchange",
+        Grant::DeviceCode => "Device flow",
+        Grant::AuthorizationCode => "Authorization code",
+        Grant::JwtBearer => "ID-JAG",
+        Grant::RefreshToken => "Refresh token",
+    }
+}

@@ -1,0 +1,186 @@
+//! Finished markup, and the small pieces that stand in a line of text.
+
+use std::fmt::{self, Display};
+
+use askama::Template;
+
+use crate::domain::Timestamp;
+use crate::domain::scope::Scopes;
+
+#[derive(Clone, Default)]
+pub struct Html(String);
+
+impl Html {
+    pub(super) fn of(template: impl Template) -> Self {
+        Self(template.render().expect("writing to a string does not fail"))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl askama::filters::HtmlSafe for Html {}
+
+impl Display for Html {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl From<&str> for Html {
+    fn from(plain: &str) -> Self {
+        text(plain)
+    }
+}
+
+impl From<String> for Html {
+    fn from(plain: String) -> Self {
+        text(plain)
+    }
+}
+
+impl From<Timestamp> for Html {
+    /// The browser rewrites it in its own language and zone.
+    fn from(at: Timestamp) -> Self {
+        Self::of(Piece::Time(Timestamp::from_seconds(at.seconds()).rfc3339()))
+    }
+}
+
+impl From<&Scopes> for Html {
+    fn from(scopes: &Scopes) -> Self {
+        chips(scopes.iter())
+    }
+}
+
+impl<T: Into<Html>> From<Option<T>> for Html {
+    fn from(value: Option<T>) -> Self {
+        value.map_or_else(|| muted("—"), Into::into)
+    }
+}
+
+impl<T: Into<Html>> FromIterator<T> for Html {
+    fn from_iter<I: IntoIterator<Item = T>>(parts: I) -> Self {
+        Self(parts.into_iter().map(|part| part.into().0).collect::<Vec<_>>().join(" "))
+    }
+}
+
+/// A list of anything that can become [`Html`].
+macro_rules! row {
+    ($($cell:expr),* $(,)?) => { vec![$($crate::http::pages::view::Html::from($cell)),*] };
+}
+pub(crate) use row;
+
+/// One after the other.
+macro_rules! join {
+    ($($part:expr),* $(,)?) => { $crate::http::pages::view::Html::from_iter(row![$($part),*]) };
+}
+pub(crate) use join;
+
+#[derive(Template)]
+#[template(ext = "html")]
+enum Piece {
+    /// Isolated, so that a name cannot reverse the words around it.
+    #[template(source = "<bdi>{{ self.0 }}</bdi>")]
+    Text(String),
+    #[template(source = r#"<span class="{{ self.0 }}">{{ self.1 }}</span>"#)]
+    Span(&'static str, Html),
+    #[template(source = r#"<div class="{{ self.0 }}">{{ self.1 }}</div>"#)]
+    Block(&'static str, Html),
+    #[template(source = "<code>{{ self.0 }}</code>")]
+    Code(String),
+    #[template(
+        source = r#"<a class="{{ self.0 }}" href="{{ self.1 }}"><bdi>{{ self.2 }}</bdi></a>"#
+    )]
+    Link(&'static str, String, String),
+    #[template(source = r#"<time datetime="{{ self.0 }}">{{ self.0 }}</time>"#)]
+    Time(String),
+    #[template(
+        source = "<details><summary>{{ self.0 }}</summary><pre>{{ self.1 }}</pre></details>"
+    )]
+    Folded(&'static str, String),
+    #[template(source = r#"<meter value="{{ self.0 }}">{{ self.0 }}</meter>"#)]
+    Meter(f64),
+}
+
+pub fn text(plain: impl Display) -> Html {
+    Html::of(Piece::Text(plain.to_string()))
+}
+
+pub fn muted(content: impl Into<Html>) -> Html {
+    Html::of(Piece::Span("muted", content.into()))
+}
+
+pub fn strong(plain: impl Display) -> Html {
+    Html::of(Piece::Span("strong", text(plain)))
+}
+
+pub fn code(plain: impl Display) -> Html {
+    Html::of(Piece::Code(plain.to_string()))
+}
+
+pub fn chips(items: impl IntoIterator<Item = impl Display>) -> Html {
+    let all: Html = items.into_iter().map(code).collect();
+    if all.is_empty() { muted("None") } else { Html::of(Piece::Span("chips", all)) }
+}
+
+/// Coloured by what the word means for whoever runs things.
+pub fn badge(word: impl Display) -> Html {
+    let word = word.to_string();
+    let class = match word.as_str() {
+        "active" | "success" | "on" => "badge good",
+        "pending" | "pending_enrollment" | "orphan" | "dormant" | "failing" | "warning"
+        | "review due" => "badge warn",
+        "suspended" | "blocked" | "switched off" | "disabled" | "failed" | "danger" => "badge bad",
+        _ => "badge",
+    };
+    Html::of(Piece::Span(class, text(word.replace('_', " "))))
+}
+
+/// `href` must be one of ours: escaping does not make a stranger's URL safe to follow.
+pub fn link(href: String, label: impl Display) -> Html {
+    Html::of(Piece::Link("", href, label.to_string()))
+}
+
+pub fn button_link(href: String, label: &str) -> Html {
+    Html::of(Piece::Link("button", href, label.to_owned()))
+}
+
+/// A first line with a quieter one below it.
+pub fn stacked(first: impl Into<Html>, second: impl Into<Html>) -> Html {
+    join![block("", first), block("below", second)]
+}
+
+pub fn paragraph(content: impl Into<Html>) -> Html {
+    block("paragraph", content)
+}
+
+pub fn notice(content: impl Into<Html>) -> Html {
+    block("notice", content)
+}
+
+/// Somebody else's words, with their line breaks.
+pub fn quote(plain: impl Display) -> Html {
+    block("quote", text(plain))
+}
+
+pub fn buttons(content: impl Into<Html>) -> Html {
+    block("buttons", content)
+}
+
+/// Side by side where there is room.
+pub fn columns(content: impl Into<Html>) -> Html {
+    block("columns", content)
+}
+
+pub fn folded(summary: &'static str, json: &serde_json::Value) -> Html {
+    Html::of(Piece::Folded(summary, format!("{json:#}")))
+}
+
+pub fn meter(fraction: f64) -> Html {
+    Html::of(Piece::Meter(fraction))
+}
+
+fn block(class: &'static str, content: impl Into<Html>) -> Html {
+    Html::of(Piece::Block(class, content.into()))
+}

@@ -1,0 +1,109 @@
+//! The frame around every page, and the headers that go with it.
+
+use std::fmt::Display;
+
+use askama::Template;
+use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_FRAME_OPTIONS};
+use axum::response::{IntoResponse, Response};
+
+use super::Html;
+use crate::domain::claims::AuthMethod;
+use crate::http::pages::{assets, session};
+use crate::service::sign_in::{Person, Visit};
+
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+    connect-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'; \
+    require-trusted-types-for 'script'";
+
+#[derive(Template, Default)]
+#[template(path = "page.html")]
+pub struct Page {
+    /// The path of the public URL, and that of the issuer.
+    root: String,
+    home: String,
+    issuer_name: String,
+    viewer: Option<Viewer>,
+    /// With none, the page is a card in the middle of the window.
+    navigation: Vec<Link>,
+    parent: Option<Link>,
+    title: String,
+    lead: Html,
+    actions: Html,
+    body: Vec<Html>,
+}
+
+struct Viewer {
+    name: String,
+    csrf: String,
+    has_passkey: bool,
+}
+
+pub struct Link {
+    pub label: &'static str,
+    pub href: String,
+    pub is_current: bool,
+    /// A heading that comes before it.
+    pub group: &'static str,
+}
+
+impl Page {
+    /// For a page that may belong to no issuer.
+    pub fn bare(root: &str, title: impl Display) -> Self {
+        Self { root: root.to_owned(), title: title.to_string(), ..Self::default() }
+    }
+
+    pub fn at(visit: &Visit, title: impl Display) -> Self {
+        let issuer_name = visit.tenant.issuer.spec.name.to_string();
+        Self {
+            home: session::path(visit, ""),
+            issuer_name,
+            ..Self::bare(session::root(visit), title)
+        }
+    }
+
+    pub fn of(person: &Person, title: impl Display) -> Self {
+        let viewer = Viewer {
+            name: person.user.display_name(),
+            csrf: session::csrf(person),
+            has_passkey: person.sign_in.method == AuthMethod::Webauthn,
+        };
+        Self { viewer: Some(viewer), ..Self::at(person, title) }
+    }
+
+    pub fn navigation(self, navigation: Vec<Link>, parent: Option<Link>) -> Self {
+        Self { navigation, parent, ..self }
+    }
+
+    pub fn lead(self, lead: impl Into<Html>) -> Self {
+        Self { lead: lead.into(), ..self }
+    }
+
+    pub fn actions(self, actions: impl Into<Html>) -> Self {
+        Self { actions: actions.into(), ..self }
+    }
+
+    pub fn with(mut self, block: impl Into<Html>) -> Self {
+        self.body.push(block.into());
+        self
+    }
+
+    pub fn with_any(self, block: Option<impl Into<Html>>) -> Self {
+        block.into_iter().fold(self, Self::with)
+    }
+
+    fn asset(&self, name: &str) -> String {
+        format!("{}/assets/{name}?v={}", self.root, *assets::VERSION)
+    }
+}
+
+impl IntoResponse for Page {
+    fn into_response(self) -> Response {
+        let headers = [
+            (CONTENT_TYPE, "text/html; charset=utf-8"),
+            (CONTENT_SECURITY_POLICY, POLICY),
+            (X_FRAME_OPTIONS, "DENY"),
+            (REFERRER_POLICY, "same-origin"),
+        ];
+        (headers, Html::of(self).to_string()).into_response()
+    }
+}
