@@ -65,6 +65,7 @@ impl Node {
         let app = App::open(Options {
             database: database.application_name("deputy"),
             connections: config.database_connections,
+            is_patient: purpose == Purpose::Command,
             master_key,
             public_url,
             trusted_proxies: config.trusted_proxies.clone(),

@@ -3,9 +3,6 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use sqlx::Postgres;
-use sqlx::pool::PoolConnection;
-
 use super::audited::Audited;
 use super::directory::{self, Tenant};
 use super::tokens::Call;
@@ -156,7 +153,7 @@ impl Admin {
         }
     }
 
-    pub async fn read(&self, area: Area) -> Result<PoolConnection<Postgres>> {
+    pub async fn read(&self, area: Area) -> Result<store::Lease> {
         self.require(area, Access::Read)?;
         self.app.db().await
     }

@@ -4,9 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use sqlx::pool::PoolConnection;
-use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
-use sqlx::{Connection, PgPool, Postgres};
+use sqlx::postgres::PgConnectOptions;
 use tokio::sync::Notify;
 
 use super::directory::Directory;
@@ -18,16 +16,16 @@ use crate::clock::Clock;
 use crate::crypto::{Keyring, MasterKey};
 use crate::domain::Timestamp;
 use crate::outbound::{Allowance, Outbound};
-use crate::store::{self, Db};
+use crate::store::{self, Db, Lease, Pool, Route};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
+const STATEMENT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub struct App(Arc<Parts>);
 
 pub struct Parts {
-    pub pool: PgPool,
+    pub pool: Pool,
     pub keyring: Keyring,
     /// Has no final slash.
     pub public_url: String,
@@ -45,6 +43,8 @@ pub struct Parts {
 pub struct Options {
     pub database: PgConnectOptions,
     pub connections: u32,
+    /// Whether a statement may take as long as it needs, as a command's may.
+    pub is_patient: bool,
     pub master_key: MasterKey,
     pub public_url: PublicUrl,
     pub trusted_proxies: Vec<IpNet>,
@@ -75,8 +75,11 @@ pub enum OpenError {
 impl App {
     /// Connects, migrates and unlocks. Any number of nodes may do so at once.
     pub async fn open(options: Options) -> Result<Self, OpenError> {
-        let connecting = tokio::time::timeout(CONNECT_TIMEOUT, Db::connect_with(&options.database));
-        let mut db = match connecting.await {
+        let connecting = async {
+            let route = Route::find(options.database).await?;
+            route.connect().await.map(|db| (route, db))
+        };
+        let (mut route, mut db) = match tokio::time::timeout(CONNECT_TIMEOUT, connecting).await {
             Ok(connected) => connected.map_err(|error| OpenError::Connect(error.to_string()))?,
             Err(_) => return Err(OpenError::Connect("it does not answer".into())),
         };
@@ -89,18 +92,18 @@ impl App {
                 store::accounts::last_public_url(&mut db).await.map_err(Error::from)?.unwrap_or(url)
             }
         };
-        db.close().await.map_err(Error::from)?;
 
-        let pool = PgPoolOptions::new()
-            .max_connections(options.connections)
-            .acquire_timeout(ACQUIRE_TIMEOUT)
-            .connect_lazy_with(options.database.clone());
+        if !options.is_patient {
+            tracing::info!(through_pooler = route.is_pooled(), "connected to Postgres");
+            route = route.with_statement_timeout(STATEMENT_TIMEOUT);
+        }
+        let pool = Pool::new(route, options.connections);
         Ok(Self(Arc::new(Parts {
-            pool,
+            pool: pool.clone(),
             keyring: keyring.map_err(|_| OpenError::WrongMasterKey)?,
             public_url,
             trusted_proxies: options.trusted_proxies,
-            directory: Directory::new(options.database),
+            directory: Directory::new(pool),
             meter: Meter::default(),
             limits: Limits::default(),
             outbound: Outbound::new(options.allow_outbound),
@@ -115,7 +118,7 @@ impl App {
     }
 
     /// Never ask for a second connection while holding one: a full pool would wait on itself.
-    pub async fn db(&self) -> Result<PoolConnection<Postgres>> {
+    pub async fn db(&self) -> Result<Lease> {
         Ok(self.pool.acquire().await?)
     }
 }

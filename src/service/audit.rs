@@ -1,7 +1,5 @@
 //! The keyed hash chains of the audit log: appending to them and checking them.
 
-use sqlx::Acquire;
-
 use super::{App, Result, deliveries};
 use crate::crypto::Keyring;
 use crate::domain::event::Event;
@@ -55,8 +53,7 @@ pub enum Fault {
 
 /// Checks every chain, as they all stood at one moment.
 pub async fn verify(app: &App) -> Result<Vec<ChainReport>> {
-    let mut db = app.db().await?;
-    let mut snapshot = db.begin().await?;
+    let mut snapshot = app.pool.begin().await?;
     events::freeze_view(&mut snapshot).await?;
     let mut reports = Vec::new();
     for chain in events::chains(&mut snapshot).await? {

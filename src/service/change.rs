@@ -2,7 +2,6 @@
 
 use serde::Serialize;
 use serde_json::{Map, Value, json};
-use sqlx::{Postgres, Transaction};
 
 use super::audited::Audited;
 use super::{App, Error, Found, Result, audit, idempotency};
@@ -11,7 +10,7 @@ use crate::domain::Timestamp;
 use crate::domain::event::{Actor, Event, Subject};
 use crate::domain::id::{AccountId, IssuerId, UserId};
 use crate::store::idempotency::Attempt;
-use crate::store::{Db, record};
+use crate::store::{Db, Transaction, record};
 
 /// Who asks for a change, and on what conditions.
 #[derive(Debug, Clone)]
@@ -52,7 +51,7 @@ pub struct Change<'a> {
     pub app: &'a App,
     pub now: Timestamp,
     pub origin: Origin,
-    tx: Transaction<'static, Postgres>,
+    tx: Transaction,
     events: Vec<Event>,
 }
 

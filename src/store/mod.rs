@@ -10,6 +10,7 @@ pub mod anomalies;
 pub mod api_keys;
 pub mod applications;
 pub mod approvals;
+mod db;
 pub mod delegations;
 pub mod deliveries;
 pub mod emoji_ids;
@@ -21,6 +22,7 @@ pub mod issuers;
 pub mod listing;
 pub mod organizations;
 pub mod passkeys;
+mod pool;
 pub mod prune;
 pub mod record;
 pub mod revisions;
@@ -33,18 +35,18 @@ pub mod users;
 pub mod verifiers;
 pub mod webhooks;
 
+pub use db::{Db, Route};
 pub use error::{Result, StoreError};
 pub use listing::{Listing, Page, PageRequest};
+pub use pool::{Lease, Pool, Transaction};
 pub use record::Record;
-
-pub type Db = sqlx::PgConnection;
 
 /// Applies all pending migrations or none, one node at a time.
 ///
 /// The lock belongs to the transaction. sqlx's own belongs to the session, which a pooler in
 /// transaction mode does not keep.
 pub async fn migrate(db: &mut Db) -> std::result::Result<(), sqlx::migrate::MigrateError> {
-    let mut tx = sqlx::Connection::begin(db).await?;
+    let mut tx = sqlx::Connection::begin(&mut db.connection).await?;
     let prepare = "SET LOCAL client_min_messages = warning;
                    SELECT pg_advisory_xact_lock(hashtext('deputy migrations'))";
     sqlx::raw_sql(prepare).execute(&mut *tx).await?;

@@ -30,18 +30,22 @@ impl Watched {
 /// What does not exist is left out.
 pub async fn current(db: &mut Db, watched: &[Watched]) -> Result<HashMap<Watched, Uuid>> {
     // Scalar subqueries are index look-ups whatever the planner believes about the tables.
-    let sql = "SELECT array_agg(CASE kind
+    let sql = "SELECT pg_is_in_recovery(), array_agg(CASE kind
                    WHEN 0 THEN (SELECT revision FROM issuers WHERE id = w.issuer)
                    WHEN 1 THEN (SELECT revision FROM agents WHERE issuer_id = w.issuer AND id = w.id)
                    WHEN 2 THEN (SELECT jti FROM revoked_tokens WHERE issuer_id = w.issuer AND jti = w.id)
                END ORDER BY place)
                FROM unnest($1, $2, $3) WITH ORDINALITY AS w (kind, issuer, id, place)";
-    let revisions: Option<Vec<Option<Uuid>>> = sqlx::query_scalar(sql)
+    let (is_standby, revisions): (bool, Option<Vec<Option<Uuid>>>) = sqlx::query_as(sql)
         .bind(each(watched, |item| item.columns().0))
         .bind(each(watched, |item| item.columns().1))
         .bind(each(watched, |item| item.columns().2))
         .fetch_one(db)
         .await?;
+    // Behind a pooler, the server can change under an open connection.
+    if is_standby {
+        return Err(super::db::standby().into());
+    }
     let pairs = watched.iter().zip(revisions.unwrap_or_default());
     Ok(pairs.filter_map(|(&item, revision)| Some((item, revision?))).collect())
 }

@@ -7,14 +7,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sqlx::Connection;
-use sqlx::postgres::PgConnectOptions;
 use tokio::sync::{mpsc, oneshot};
 use uuid::Uuid;
 
 use crate::service::{Error, Result};
-use crate::store::Db;
 use crate::store::revisions::{self, Watched};
+use crate::store::{Db, Pool, Route};
 
 const MAX_WAITING: usize = 8192;
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -26,37 +24,53 @@ struct Question {
     reply: oneshot::Sender<Result<Revisions>>,
 }
 
-pub struct Freshness(mpsc::Sender<Question>);
+pub struct Freshness {
+    questions: mpsc::Sender<Question>,
+    pool: Pool,
+}
 
 impl Freshness {
     /// It has a connection of its own, so that a busy pool cannot hold up tokens.
-    pub fn start(database: PgConnectOptions) -> Self {
-        let (sender, questions) = mpsc::channel(MAX_WAITING);
-        tokio::spawn(answer(questions, database));
-        Self(sender)
+    pub fn start(pool: Pool) -> Self {
+        let (questions, asked) = mpsc::channel(MAX_WAITING);
+        tokio::spawn(answer(asked, pool.clone()));
+        Self { questions, pool }
     }
 
     pub async fn current(&self, watched: Vec<Watched>) -> Result<Revisions> {
+        if self.pool.is_silent() {
+            return Err(silence());
+        }
         let overloaded = || Error::Unavailable("too many requests are waiting for Postgres".into());
         let (reply, answer) = oneshot::channel();
-        self.0.try_send(Question { watched, reply }).map_err(|_| overloaded())?;
+        self.questions.try_send(Question { watched, reply }).map_err(|_| overloaded())?;
         answer.await.map_err(|_| overloaded())?
     }
 }
 
-async fn answer(mut questions: mpsc::Receiver<Question>, database: PgConnectOptions) {
+fn silence() -> Error {
+    Error::Unavailable("Postgres did not answer in time".into())
+}
+
+async fn answer(mut questions: mpsc::Receiver<Question>, pool: Pool) {
+    // Left to itself, Postgres plans the query anew for every small batch.
+    let route = pool.route().clone().with_setting("plan_cache_mode", "force_generic_plan");
     let mut connection = None;
     let mut batch = Vec::new();
-    while questions.recv_many(&mut batch, MAX_WAITING).await > 0 {
+    // While Postgres is silent nobody asks, so an empty query finds out when it is back.
+    while (pool.is_silent() && !questions.is_closed())
+        || questions.recv_many(&mut batch, MAX_WAITING).await > 0
+    {
         let mut watched: Vec<_> = batch.iter().flat_map(|asked| &asked.watched).copied().collect();
         watched.sort_unstable();
         watched.dedup();
 
-        let query = tokio::time::timeout(TIMEOUT, query(&mut connection, &database, &watched));
-        let answer = query.await.unwrap_or_else(|_| {
+        let outcome = tokio::time::timeout(TIMEOUT, query(&mut connection, &route, &watched)).await;
+        pool.set_silent(outcome.is_err());
+        let answer = outcome.unwrap_or_else(|_| {
             // Those who came meanwhile need not wait for a second time-out.
             batch.extend(std::iter::from_fn(|| questions.try_recv().ok()));
-            Err(Error::Unavailable("Postgres did not answer in time".into()))
+            Err(silence())
         });
         for question in batch.drain(..) {
             // The asker may have hung up.
@@ -66,18 +80,14 @@ async fn answer(mut questions: mpsc::Receiver<Question>, database: PgConnectOpti
 }
 
 /// Only a connection that has just answered goes back into `kept`.
-async fn query(
-    kept: &mut Option<Db>,
-    database: &PgConnectOptions,
-    watched: &[Watched],
-) -> Result<Revisions> {
+async fn query(kept: &mut Option<Db>, route: &Route, watched: &[Watched]) -> Result<Revisions> {
     if let Some(mut db) = kept.take()
         && let Ok(found) = revisions::current(&mut db, watched).await
     {
         *kept = Some(db);
         return Ok(Arc::new(found));
     }
-    let mut db = Db::connect_with(database).await?;
+    let mut db = route.connect().await?;
     let found = revisions::current(&mut db, watched).await?;
     *kept = Some(db);
     Ok(Arc::new(found))

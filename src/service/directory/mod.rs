@@ -11,7 +11,6 @@ use std::sync::Arc;
 
 use moka::sync::Cache;
 use serde::Serialize;
-use sqlx::postgres::PgConnectOptions;
 use tokio::sync::{Mutex, MutexGuard};
 use uuid::Uuid;
 
@@ -42,10 +41,10 @@ pub struct Directory {
 }
 
 impl Directory {
-    pub(super) fn new(database: PgConnectOptions) -> Self {
+    pub(super) fn new(pool: store::Pool) -> Self {
         let clamp = |weight| u32::try_from(weight).unwrap_or(u32::MAX);
         Self {
-            freshness: Freshness::start(database),
+            freshness: Freshness::start(pool),
             slugs: Cache::new(MAX_NAMES),
             tenants: Cache::builder()
                 .max_capacity(TENANT_BYTES)

@@ -1,0 +1,212 @@
+//! One connection to Postgres, made safe to use through a pooler and towards a server that hangs.
+
+use std::io::ErrorKind;
+use std::time::{Duration, Instant};
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
+use sqlx::postgres::{PgConnectOptions, PgQueryResult, PgRow, PgStatement, PgTypeInfo};
+use sqlx::{Connection, Either, Execute, Executor, PgConnection, Postgres, Row, SqlStr};
+
+/// Ends the transaction of a node that froze or was cut off, and so frees its locks. The odd
+/// value tells it from a server's own default.
+const IDLE_IN_TRANSACTION: (&str, &str) = ("idle_in_transaction_session_timeout", "47s");
+
+/// How to connect to one database.
+#[derive(Debug, Clone)]
+pub struct Route {
+    options: PgConnectOptions,
+    /// Whether a pooler may give each transaction to another server session.
+    is_pooled: bool,
+    statement_timeout: Option<Duration>,
+}
+
+impl Route {
+    /// A pooler gives itself away by refusing or dropping the settings of our start-up message.
+    pub async fn find(options: PgConnectOptions) -> sqlx::Result<Self> {
+        // PgBouncer refuses this parameter, and Postgres 12 and later do not need it.
+        let plain = options.extra_float_digits(None);
+        let direct = plain.clone().options([IDLE_IN_TRANSACTION, ("jit", "off")]);
+        let is_pooled = !keeps_settings(&direct).await?;
+        let options = if is_pooled { plain.statement_cache_capacity(0) } else { direct };
+        Ok(Self { options, is_pooled, statement_timeout: None })
+    }
+
+    pub fn is_pooled(&self) -> bool {
+        self.is_pooled
+    }
+
+    /// Both ends give up on a statement after this long.
+    pub fn with_statement_timeout(self, limit: Duration) -> Self {
+        let route = self.with_setting("statement_timeout", &limit.as_millis().to_string());
+        Self { statement_timeout: Some(limit), ..route }
+    }
+
+    /// Has no effect through a pooler, where no session is ours.
+    pub fn with_setting(mut self, name: &str, value: &str) -> Self {
+        if !self.is_pooled {
+            self.options = self.options.options([(name, value)]);
+        }
+        self
+    }
+
+    pub async fn connect(&self) -> sqlx::Result<Db> {
+        let mut connection = PgConnection::connect_with(&self.options).await?;
+        if connection.fetch_one("SELECT pg_is_in_recovery()").await?.try_get(0)? {
+            return Err(standby());
+        }
+        Ok(Db {
+            connection,
+            is_pooled: self.is_pooled,
+            statement_timeout: self.statement_timeout,
+            opened_at: Instant::now(),
+            in_transaction: false,
+            is_waiting: false,
+        })
+    }
+}
+
+/// Also false if the URL has `statement-cache-capacity=0`, for a pooler that hides too well.
+async fn keeps_settings(options: &PgConnectOptions) -> sqlx::Result<bool> {
+    const PROTOCOL_VIOLATION: &str = "08P01";
+    let mut connection = match PgConnection::connect_with(options).await {
+        Err(sqlx::Error::Database(it)) if it.code().as_deref() == Some(PROTOCOL_VIOLATION) => {
+            return Ok(false);
+        }
+        connected => connected?,
+    };
+    let (name, value) = IDLE_IN_TRANSACTION;
+    let shown = connection.fetch_one(sqlx::AssertSqlSafe(format!("SHOW {name}"))).await?;
+    let mut keeps = shown.try_get::<&str, _>(0)? == value;
+    if keeps {
+        let mut transaction = connection.begin().await?;
+        sqlx::query("SELECT").execute(&mut *transaction).await?;
+        keeps = transaction.cached_statements_size() > 0;
+        transaction.clear_cached_statements().await?;
+        transaction.commit().await?;
+    }
+    connection.close().await?;
+    Ok(keeps)
+}
+
+/// A standby may be behind, so not even reads go to one.
+pub(super) fn standby() -> sqlx::Error {
+    std::io::Error::other("the server is a standby, not the primary").into()
+}
+
+pub(super) async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = sqlx::Result<T>>,
+) -> sqlx::Result<T> {
+    let late = |_| Err(std::io::Error::from(ErrorKind::TimedOut).into());
+    tokio::time::timeout(limit, work).await.unwrap_or_else(late)
+}
+
+#[derive(Debug)]
+pub struct Db {
+    pub(super) connection: PgConnection,
+    is_pooled: bool,
+    statement_timeout: Option<Duration>,
+    pub(super) opened_at: Instant,
+    in_transaction: bool,
+    /// Stays set if a statement is abandoned.
+    is_waiting: bool,
+}
+
+impl Db {
+    pub(super) async fn begin(&mut self) -> sqlx::Result<()> {
+        self.in_transaction = true;
+        self.execute("BEGIN").await.map(drop)
+    }
+
+    pub(super) async fn commit(&mut self) -> sqlx::Result<()> {
+        self.execute("COMMIT").await?;
+        self.in_transaction = false;
+        Ok(())
+    }
+
+    pub(super) fn is_at_rest(&self) -> bool {
+        !self.in_transaction && !self.is_waiting
+    }
+
+    /// Waits out an abandoned statement and rolls back what was not committed.
+    pub(super) async fn settle(&mut self) -> sqlx::Result<()> {
+        if self.in_transaction {
+            self.connection.execute("ROLLBACK").await?;
+        } else {
+            self.connection.ping().await?;
+        }
+        (self.in_transaction, self.is_waiting) = (false, false);
+        Ok(())
+    }
+
+    async fn run<'q>(
+        &mut self,
+        query: impl Execute<'q, Postgres> + 'q,
+    ) -> sqlx::Result<Vec<Either<PgQueryResult, PgRow>>> {
+        let limit = self.statement_timeout;
+        let exchange = async {
+            // sqlx sends Parse and Bind with a Sync between them, at which a pooler may change
+            // the server session. Only a transaction keeps the two together.
+            if !self.is_pooled || self.in_transaction {
+                return self.connection.fetch_many(query).try_collect().await;
+            }
+            let mut transaction = self.connection.begin().await?;
+            let replies = transaction.fetch_many(query).try_collect().await;
+            match replies {
+                Ok(_) => transaction.commit().await?,
+                Err(_) => transaction.rollback().await?,
+            }
+            replies
+        };
+        self.is_waiting = true;
+        let replies = match limit {
+            Some(limit) => within(limit, exchange).await,
+            None => exchange.await,
+        };
+        self.is_waiting = replies.is_err();
+        replies
+    }
+}
+
+impl<'c> Executor<'c> for &'c mut Db {
+    type Database = Postgres;
+
+    fn fetch_many<'e, 'q: 'e, E>(
+        self,
+        query: E,
+    ) -> BoxStream<'e, sqlx::Result<Either<PgQueryResult, PgRow>>>
+    where
+        'c: 'e,
+        E: 'q + Execute<'q, Postgres>,
+    {
+        self.run(query).map_ok(|replies| stream::iter(replies).map(Ok)).try_flatten_stream().boxed()
+    }
+
+    fn fetch_optional<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, sqlx::Result<Option<PgRow>>>
+    where
+        'c: 'e,
+        E: 'q + Execute<'q, Postgres>,
+    {
+        self.run(query).map_ok(|replies| replies.into_iter().find_map(Either::right)).boxed()
+    }
+
+    fn prepare_with<'e>(
+        self,
+        sql: SqlStr,
+        parameters: &'e [PgTypeInfo],
+    ) -> BoxFuture<'e, sqlx::Result<PgStatement>>
+    where
+        'c: 'e,
+    {
+        self.connection.prepare_with(sql, parameters)
+    }
+
+    fn describe<'e>(self, sql: SqlStr) -> BoxFuture<'e, sqlx::Result<sqlx::Describe<Postgres>>>
+    where
+        'c: 'e,
+    {
+        self.connection.describe(sql)
+    }
+}

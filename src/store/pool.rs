@@ -1,0 +1,139 @@
+//! A node's connections.
+//!
+//! sqlx's own pool waits without a limit for each returned connection to answer. A primary that
+//! froze would keep those places for good, even after a standby had taken over.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::db::within;
+use super::{Db, Route};
+
+/// For getting a connection, and for putting one in order after its use.
+const TIMEOUT: Duration = Duration::from_secs(2);
+/// A server session only grows, so it is replaced now and then.
+const MAX_AGE: Duration = Duration::from_secs(30 * 60);
+
+#[derive(Clone)]
+pub struct Pool(Arc<Shared>);
+
+struct Shared {
+    route: Route,
+    places: Arc<Semaphore>,
+    idle: Mutex<Vec<Db>>,
+    is_silent: AtomicBool,
+}
+
+impl Pool {
+    pub fn new(route: Route, size: u32) -> Self {
+        let places = Arc::new(Semaphore::new(size as usize));
+        Self(Arc::new(Shared { route, places, idle: Mutex::default(), is_silent: false.into() }))
+    }
+
+    pub fn route(&self) -> &Route {
+        &self.0.route
+    }
+
+    /// While Postgres is known not to answer, nobody waits for it.
+    pub fn set_silent(&self, is_silent: bool) {
+        self.0.is_silent.store(is_silent, Ordering::Relaxed);
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.0.is_silent.load(Ordering::Relaxed)
+    }
+
+    pub async fn acquire(&self) -> sqlx::Result<Lease> {
+        if self.is_silent() {
+            return Err(std::io::Error::other("it has stopped answering").into());
+        }
+        let lease = async {
+            let place = self.0.places.clone().acquire_owned().await;
+            let place = place.map_err(|_| sqlx::Error::PoolClosed)?;
+            Ok(Lease { held: Some((self.live_connection().await?, place)), pool: self.clone() })
+        };
+        // Boxed to keep the state of connecting out of every caller's future.
+        Box::pin(within(TIMEOUT, lease)).await
+    }
+
+    pub async fn begin(&self) -> sqlx::Result<Transaction> {
+        let mut lease = self.acquire().await?;
+        lease.begin().await?;
+        Ok(Transaction(lease))
+    }
+
+    async fn live_connection(&self) -> sqlx::Result<Db> {
+        let next_idle = || self.0.idle.lock().pop();
+        while let Some(mut db) = next_idle() {
+            if db.opened_at.elapsed() < MAX_AGE && db.settle().await.is_ok() {
+                return Ok(db);
+            }
+        }
+        self.0.route.connect().await
+    }
+}
+
+/// A connection that goes back to its pool when dropped.
+pub struct Lease {
+    held: Option<(Db, OwnedSemaphorePermit)>,
+    pool: Pool,
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        let Some((mut db, place)) = self.held.take() else { return };
+        if db.is_at_rest() {
+            self.pool.0.idle.lock().push(db);
+        } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            let pool = self.pool.clone();
+            runtime.spawn(async move {
+                if within(TIMEOUT, db.settle()).await.is_ok() {
+                    pool.0.idle.lock().push(db);
+                }
+                drop(place);
+            });
+        }
+    }
+}
+
+impl Deref for Lease {
+    type Target = Db;
+
+    fn deref(&self) -> &Db {
+        &self.held.as_ref().expect("held until dropped").0
+    }
+}
+
+impl DerefMut for Lease {
+    fn deref_mut(&mut self) -> &mut Db {
+        &mut self.held.as_mut().expect("held until dropped").0
+    }
+}
+
+/// Rolls back when dropped.
+pub struct Transaction(Lease);
+
+impl Transaction {
+    pub async fn commit(mut self) -> sqlx::Result<()> {
+        self.0.commit().await
+    }
+}
+
+impl Deref for Transaction {
+    type Target = Db;
+
+    fn deref(&self) -> &Db {
+        &self.0
+    }
+}
+
+impl DerefMut for Transaction {
+    fn deref_mut(&mut self) -> &mut Db {
+        &mut self.0
+    }
+}
