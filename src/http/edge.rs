@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::extract::Request;
-use axum::http::header::{ALLOW, CACHE_CONTROL, ORIGIN, X_CONTENT_TYPE_OPTIONS};
+use axum::http::header::{ALLOW, CACHE_CONTROL, CONNECTION, ORIGIN, X_CONTENT_TYPE_OPTIONS};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use tower::ServiceExt;
@@ -18,6 +18,7 @@ use super::dialect::Dialect;
 use super::extract::Context;
 use super::pages;
 use super::problem::{Details, Problem};
+use super::shedding::Shedder;
 use crate::crypto::random;
 use crate::service::{App, Error};
 
@@ -27,6 +28,7 @@ const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub struct Edge {
     app: App,
     router: Router,
+    shedder: Shedder,
     /// The path of the public URL, such as `/auth`, or nothing.
     prefix: String,
 }
@@ -35,7 +37,8 @@ impl Edge {
     pub fn new(app: App) -> Self {
         let prefix =
             app.public_url.parse::<Uri>().map(|url| url.path().trim_end_matches('/').to_owned());
-        Self { prefix: prefix.unwrap_or_default(), router: super::router(app.clone()), app }
+        let (router, shedder) = (super::router(app.clone()), Shedder::default());
+        Self { prefix: prefix.unwrap_or_default(), router, shedder, app }
     }
 
     pub async fn handle(&self, peer: IpAddr, mut request: Request) -> Response {
@@ -58,22 +61,20 @@ impl Edge {
         let mut response = if origin.is_some() && method == Method::OPTIONS {
             cors::preflight()
         } else {
-            match tokio::time::timeout(DEADLINE, self.router.clone().oneshot(request)).await {
-                Ok(Ok(response)) => response,
-                Err(_) => Problem::from(Error::Unavailable("the request took too long".into()))
-                    .into_response(),
-            }
+            self.shedder.run(&self.app, dialect, request, |request| self.route(request)).await
         };
         let problem = response.extensions_mut().remove::<Arc<Details>>();
         if let Some(problem) = &problem {
-            let allow = response.headers_mut().remove(ALLOW);
+            let kept = std::mem::take(response.headers_mut());
             response = match dialect {
                 Dialect::Pages if method == Method::GET => {
                     pages::refusal(problem, &self.prefix, &context.request_id)
                 }
                 _ => dialect.render(problem, &context.request_id),
             };
-            response.headers_mut().extend(allow.map(|methods| (ALLOW, methods)));
+            for name in [ALLOW, CONNECTION] {
+                response.headers_mut().extend(kept.get(&name).map(|value| (name, value.clone())));
+            }
         }
         add_headers(response.headers_mut(), &context);
         if let Some(origin) = origin {
@@ -81,6 +82,14 @@ impl Edge {
         }
         log(&method, uri.path(), response.status(), &context, problem.as_deref(), started);
         response
+    }
+
+    async fn route(&self, request: Request) -> Response {
+        match tokio::time::timeout(DEADLINE, self.router.clone().oneshot(request)).await {
+            Ok(Ok(response)) => response,
+            Err(_) => Problem::from(Error::Unavailable("the request took too long".into()))
+                .into_response(),
+        }
     }
 
     fn tidy_uri(&self, uri: &mut Uri) {

@@ -27,7 +27,7 @@ use crate::service::{App, Error};
 use crate::store::PageRequest;
 
 const MAX_BODY_BYTES: usize = 1 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(5);
+pub const BODY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the edge found out about a request.
 #[derive(Debug, Clone)]
@@ -65,10 +65,12 @@ pub async fn read_body(mut body: Body) -> Result<Bytes> {
         }
         Ok(Err(_)) => Err(Invalid::new("body", "was cut off or badly framed").into()),
         Err(_) if is_announced => Err(too_large()),
-        Err(_) => {
-            Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "the body must arrive within 5 seconds"))
-        }
+        Err(_) => Err(late_body()),
     }
+}
+
+pub fn late_body() -> Problem {
+    Problem::new(StatusCode::REQUEST_TIMEOUT, "the body must arrive within 5 seconds")
 }
 
 /// Closing a connection while the client still writes would reset it, and lose the refusal.

@@ -15,6 +15,7 @@ mod pages;
 mod problem;
 mod reply;
 mod server;
+mod shedding;
 
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;

@@ -14,6 +14,7 @@ mod directory;
 mod governance;
 mod introspection;
 mod limits;
+mod overload;
 mod process;
 mod signing_keys;
 mod stops;
