@@ -1,0 +1,126 @@
+"""Load from wrk, and comparing servers in alternating rounds."""
+
+import json
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
+from statistics import median
+from tempfile import NamedTemporaryFile
+from threading import Event
+
+from rig.http import Client, Request
+from rig.process import Process
+
+CONNECTIONS = 64
+ROUNDS = 5
+ROUND_SECONDS = 3
+
+
+@dataclass(frozen=True)
+class Round:
+    answered: int
+    seconds: float
+    refused: int
+    shed: int
+    """Those of the refused that got 503 with Retry-After."""
+    lost: int
+    p99_ms: float
+
+    @property
+    def rate(self) -> float:
+        return (self.answered - self.refused) / self.seconds
+
+
+def wrk(port: int, requests: Sequence[Request], seconds: int, overload: int = 0) -> Round:
+    """Every answer must be a success, except with an `overload` of that many connections."""
+    with NamedTemporaryFile("w", newline="") as file:
+        file.write("\f".join(request.on_the_wire() for request in requests))
+        file.flush()
+        options = ["-t1", f"-c{overload or CONNECTIONS}", f"-d{seconds}s", "--timeout=20s"]
+        script = ["-s", str(Path(__file__).with_name("wrk.lua")), f"http://127.0.0.1:{port}"]
+        arguments = [file.name, "count refusals"] if overload else [file.name]
+        output = subprocess.check_output(["wrk", *options, *script, "--", *arguments], text=True)
+    result = Round(**json.loads(output.splitlines()[-1]))
+    if result.refused != result.shed or not result.answered or (result.lost and not overload):
+        raise RuntimeError(f"{requests[0].path} did not always succeed: {result}")
+    return result
+
+
+@dataclass
+class Contender:
+    name: str
+    server: Process
+    requests: Callable[[], Sequence[Request]]
+    """Called before each round."""
+    proof: str
+    """What a sampled answer must contain: wrk sees only that its status is below 400."""
+    database: Process | None = None
+    warm_up: int = 2
+    alongside: Callable[[], AbstractContextManager[object]] = nullcontext
+    rounds: list[Round] = field(default_factory=list)
+    cpu_micros: list[float] = field(default_factory=list)
+
+    def run_round(self) -> None:
+        sample, *requests = self.requests()
+        processes = [self.server, *filter(None, [self.database])]
+        before = sum(process.cpu_seconds() for process in processes)
+        with self.alongside():
+            result = wrk(self.server.port, requests, ROUND_SECONDS)
+        spent = sum(process.cpu_seconds() for process in processes) - before
+        self.rounds.append(result)
+        self.cpu_micros.append(spent * 1e6 / result.answered)
+        if self.proof not in (text := Client(self.server.port).send(sample).ok().text):
+            raise RuntimeError(f"{self.name} answered {text}")
+        if self.database:
+            # Deputy's last flush must not fall into another's round.
+            time.sleep(0.9)
+
+    @property
+    def rate(self) -> float:
+        return median(it.rate for it in self.rounds)
+
+    def ratio_to(self, other: "Contender") -> float:
+        return median(a.rate / b.rate for a, b in zip(self.rounds, other.rounds, strict=True))
+
+
+def compare(*contenders: Contender) -> None:
+    for contender in contenders:
+        wrk(contender.server.port, contender.requests(), contender.warm_up)
+    for number in range(ROUNDS):
+        for contender in contenders[:: -1 if number % 2 else 1]:
+            contender.run_round()
+
+
+@contextmanager
+def paced(port: int, per_second: int, request: Callable[[int], Request]) -> Iterator[list[float]]:
+    """Sends requests on a schedule meanwhile, and gives the milliseconds that each took."""
+    client, done = Client(port), Event()
+    latencies: list[float] = []
+
+    def send(number: int) -> None:
+        started = time.perf_counter()
+        client.send(request(number)).ok()
+        latencies.append((time.perf_counter() - started) * 1000)
+
+    def keep_pace() -> None:
+        started, sent = time.monotonic(), []
+        with ThreadPoolExecutor(16) as senders:
+            for number in count():
+                if done.wait(started + number / per_second - time.monotonic()):
+                    break
+                sent.append(senders.submit(send, number))
+        for future in sent:
+            future.result()
+
+    with ThreadPoolExecutor(1) as pacer:
+        pacing = pacer.submit(keep_pace)
+        try:
+            yield latencies
+        finally:
+            done.set()
+        pacing.result()

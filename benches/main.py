@@ -1,0 +1,55 @@
+"""Runs scenarios and prints their results as Markdown. Start it through `benches/run`."""
+
+import argparse
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from bench import Bench
+from scenarios import large, overload, speed
+
+SCENARIOS = {
+    "rs256": speed.rs256,
+    "es256": speed.es256,
+    "aid": speed.aid,
+    "introspection": speed.introspection,
+    "writes": speed.writes,
+    "overload": overload.flood,
+    "large": large.run,
+}
+
+
+def build() -> dict[str, Path]:
+    command = "cargo build --release --bin deputy --bench ceiling"
+    command += " --message-format json-render-diagnostics"
+    messages = map(json.loads, subprocess.check_output(command.split()).splitlines())
+    return {it["target"]["name"]: Path(it["executable"]) for it in messages if it.get("executable")}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="benches/run")
+    parser.add_argument("scenario", nargs="*", help=f"all by default: {', '.join(SCENARIOS)}")
+    parser.add_argument("--binaries", type=Path, help="a folder with a built deputy and ceiling")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.scenario) - set(SCENARIOS):
+        parser.error(f"no such scenario: {', '.join(unknown)}")
+    # So that the servers are stopped.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+
+    folder = arguments.binaries
+    binaries = {it: folder.resolve() / it for it in ("deputy", "ceiling")} if folder else build()
+    with Bench(binaries) as bench:
+        try:
+            for name in arguments.scenario or SCENARIOS:
+                started = time.monotonic()
+                SCENARIOS[name](bench)
+                print(f"{name} took {time.monotonic() - started:.0f} s", file=sys.stderr)
+        finally:
+            print(bench.markdown())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Real processes on loopback, for the benchmark and the fault tests."""

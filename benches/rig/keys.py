@@ -1,0 +1,59 @@
+"""Agents that prove themselves with an Ed25519 key."""
+
+import json
+import secrets
+import time
+from base64 import b64encode, urlsafe_b64encode
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+
+from rig.deputy import API_KEY, Issuer
+from rig.http import Request, bearing, form
+
+
+def base64url(data: bytes) -> str:
+    return urlsafe_b64encode(data).rstrip(b"=").decode()
+
+
+def compact(value: object) -> bytes:
+    return json.dumps(value, separators=(",", ":"), sort_keys=True).encode()
+
+
+class Key:
+    def __init__(self) -> None:
+        self.private = Ed25519PrivateKey.generate()
+        self.public = self.private.public_key().public_bytes_raw()
+        self.jwk = {"crv": "Ed25519", "kty": "OKP", "x": base64url(self.public)}
+
+    def jwt(self, typ: str, lifetime: int = 60, embed_key: bool = False, **claims: object) -> str:
+        """With a `jti` of its own."""
+        now = int(time.time())
+        claims = {"iat": now, "exp": now + lifetime, "jti": secrets.token_hex(16), **claims}
+        header = {"alg": "EdDSA", "typ": typ, **({"jwk": self.jwk} if embed_key else {})}
+        text = f"{base64url(compact(header))}.{base64url(compact(claims))}"
+        return f"{text}.{base64url(self.private.sign(text.encode()))}"
+
+
+class AidAgent:
+    def __init__(self, issuer: Issuer, role_id: int) -> None:
+        self._issuer, self._key = issuer, Key().private
+        pem = self._key.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo)
+        card = {"address": f"{secrets.token_hex(8)}@example.com", "public_key": pem.decode()}
+        body = {"agent_registration": {"name": "worker", "role_id": role_id, **card}}
+        issuer.node.send(bearing(API_KEY, "POST", f"/{issuer.slug}/agent_registrations", body)).ok()
+
+        document = {"aid_version": "1.0", "key_algorithm": "Ed25519", **card}
+        document["expires_at"] = "2099-01-01T00:00:00Z"
+        signature = b64encode(self._key.sign(compact(document))).decode()
+        self._identity = base64url(compact({**document, "signature": signature}))
+
+    def token_request(self) -> Request:
+        now = str(int(time.time()))
+        signature = self._key.sign(f"aid-token-exchange\n{now}\n{self._issuer.url}".encode())
+        return form(
+            f"/{self._issuer.slug}/oauth/token",
+            grant_type="urn:aid:agent-identity",
+            agent_identity=self._identity,
+            proof=base64url(signature + now.encode()),
+        )

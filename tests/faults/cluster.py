@@ -1,0 +1,176 @@
+"""Nodes on one database, and the things around them."""
+
+import json
+import os
+import secrets
+import socket
+import subprocess
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import cycle
+from pathlib import Path
+from socketserver import BaseRequestHandler, ThreadingTCPServer
+from threading import Barrier, Event, Thread
+
+from rig.deputy import API_KEY, Node
+from rig.http import bearing
+from rig.postgres import database_url
+
+BINARY = Path(os.environ.get("DEPUTY_BIN", Path(__file__).parents[2] / "target/debug/deputy"))
+
+
+class Cluster:
+    def __init__(self, stack, folder, postgres, port):
+        self._stack, self._folder, self.postgres = stack, folder, postgres
+        self.database = postgres.new_database()
+        self._url = database_url(port, self.database)
+
+    def start(self, count):
+        """Starts that many nodes at once."""
+        self.nodes = [Node(BINARY.resolve(), self._folder, self._url) for _ in range(count)]
+        for node in self.nodes:
+            node.spawn()
+            self._stack.callback(node.kill)
+        for node in self.nodes:
+            node.wait_until_ready()
+        return self.nodes
+
+    def sql(self, script):
+        return self.postgres.sql(self.database, script)
+
+    def count(self, from_where):
+        return self.postgres.count(self.database, from_where)
+
+    def race(self, request, times=30):
+        """Sends one request to all the nodes, many times at once."""
+        gun = Barrier(times)
+
+        def send(node):
+            gun.wait()
+            return node.send(request)
+
+        with ThreadPoolExecutor(times) as pool:
+            return list(pool.map(send, [self.nodes[n % len(self.nodes)] for n in range(times)]))
+
+    def assert_audit_chains_hold(self):
+        command, env = [BINARY, "audit", "verify"], self.nodes[0].env
+        done = subprocess.run(command, env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        assert "issuer default" in done.stdout
+
+
+def statuses(replies):
+    return Counter(reply.status for reply in replies)
+
+
+@contextmanager
+def meanwhile(work, nodes, threads, pause=0.0):
+    """Calls `work` again and again from several threads, with each node in turn."""
+    done = Event()
+
+    def repeat():
+        for node in cycle(nodes):
+            if done.wait(pause):
+                return
+            work(node)
+
+    with ThreadPoolExecutor(threads) as pool:
+        running = [pool.submit(repeat) for _ in range(threads)]
+        try:
+            yield
+        finally:
+            done.set()
+        for each in running:
+            each.result()
+
+
+class Writer:
+    """Creates agents, and remembers those that a node acknowledged."""
+
+    def __init__(self, issuer):
+        self._path = f"{issuer.path}/agents"
+        self.acknowledged = set()
+
+    def __call__(self, node):
+        reply = node.send(bearing(API_KEY, "POST", self._path, {"name": secrets.token_hex(8)}))
+        assert reply.status in (0, 201, 503), reply
+        if reply.status == 201:
+            self.acknowledged.add(reply.json()["data"]["id"])
+
+    def assert_nothing_is_lost(self, cluster):
+        """Returns all that were stored, among which may be some whose answer was cut off."""
+        as_id = "'agt_' || replace({}::text, '-', '')".format
+        stored = cluster.sql(f"SELECT {as_id('id')} FROM agents")
+        events = cluster.sql(f"SELECT {as_id('agent_id')} FROM events WHERE type = 'agent.created'")
+        assert self.acknowledged
+        assert self.acknowledged <= set(stored)
+        assert sorted(stored) == sorted(events)
+        cluster.assert_audit_chains_hold()
+        return set(stored)
+
+
+class _Background:
+    daemon_threads = True
+    request_queue_size = 128
+
+    def __enter__(self):
+        self.port = self.server_address[1]
+        Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+    def handle_error(self, *_):
+        """A killed node leaves its connections half done."""
+
+
+class Receiver(_Background, ThreadingHTTPServer):
+    """Counts the `agent.created` webhooks that arrive for each agent."""
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), _Webhook)
+        self.arrivals = []
+
+    def subscribe(self, node):
+        url, auth = f"http://127.0.0.1:{self.port}/", {"type": "signature"}
+        body = {"name": "test", "url": url, "auth": auth, "events": ["agent.created"]}
+        node.create("/v1/accounts/me/webhooks", body)
+
+
+class _Webhook(BaseHTTPRequestHandler):
+    def do_POST(self):
+        event = json.loads(self.rfile.read(int(self.headers["content-length"])))
+        self.server.arrivals.append(event["data"]["subject"]["agent_id"])
+        self.send_response(204)
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
+
+
+class MovableAddress(_Background, ThreadingTCPServer):
+    """As with a name in DNS, new connections go to `target` and old ones stay where they are."""
+
+    def __init__(self, target):
+        super().__init__(("127.0.0.1", 0), _Forwarder)
+        self.target = target
+
+
+class _Forwarder(BaseRequestHandler):
+    def handle(self):
+        with socket.create_connection(("127.0.0.1", self.server.target.port)) as upstream:
+            Thread(target=_copy, args=[upstream, self.request], daemon=True).start()
+            _copy(self.request, upstream)
+
+
+def _copy(source, sink):
+    with suppress(OSError):
+        sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        while data := source.recv(65536):
+            sink.sendall(data)
+    with suppress(OSError):
+        sink.shutdown(socket.SHUT_RDWR)
