@@ -37,7 +37,7 @@ impl From<&Refusal> for Outcome {
             Grant(_) | Scope(_) | Target(_) | TooDeep(_) | Unbound => Self::Overreached,
             IssuerStopped | Pending | Stopped(_) | Gone(_) | SwitchedOff | Expired
             | Untrusted(_) | Revoked | NoRole | NoScope | UserStopped | ApplicationStopped
-            | NoDelegation | Ancestor => Self::Stopped,
+            | NoDelegation | Ancestor | Lapsed | Outlived | HostStopped(_) => Self::Stopped,
         }
     }
 }

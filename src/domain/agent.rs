@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Timestamp;
+use super::Word;
 use super::aid::Address;
 use super::application::RedirectUri;
 use super::emoji::EmojiId;
@@ -116,23 +117,35 @@ words! {
         JwtBearer = "urn:ietf:params:oauth:grant-type:jwt-bearer",
         /// Needs no listing: it continues the grant that gave the refresh token.
         RefreshToken = "refresh_token",
+        /// No grant of OAuth's, but a request that an Agent Auth agent has signed.
+        AgentAuth = "agent_auth",
     }
 }
 
 impl Grant {
+    /// Those of the token endpoint.
+    pub fn of_oauth() -> impl Iterator<Item = Self> {
+        Self::ALL.iter().copied().filter(|&grant| grant != Self::AgentAuth)
+    }
+
     /// Whether it means anything in an agent's `grant_types`.
     pub fn can_be_listed(self) -> bool {
-        self != Self::RefreshToken
+        !matches!(self, Self::RefreshToken | Self::AgentAuth)
     }
 
     pub fn acts_for_user(self) -> bool {
-        !matches!(self, Self::ClientCredentials | Self::AgentIdentity)
+        !matches!(self, Self::ClientCredentials | Self::AgentIdentity | Self::AgentAuth)
     }
 }
 
 words! {
     /// What made an agent.
-    Provenance { Managed = "managed", Aid = "aid", SelfRegistered = "self_registered" }
+    Provenance {
+        Managed = "managed",
+        Aid = "aid",
+        SelfRegistered = "self_registered",
+        AgentAuth = "agent_auth",
+    }
 }
 
 /// No token lives longer than this many seconds.
@@ -228,7 +241,8 @@ impl AgentStatus {
                 Err(TransitionError::Blocked)
             }
             (Active | Suspended | Blocked, Active | Suspended | Blocked) => Ok(()),
-            (Active, Claimed) if door == Door::Protocol => Ok(()),
+            // Pending again when its reactivation needs approval.
+            (Active, Claimed | Pending) if door == Door::Protocol => Ok(()),
             (Active | Suspended | Blocked, Pending | Rejected | Claimed) => {
                 Err(TransitionError::Impossible(self, to))
             }

@@ -5,6 +5,8 @@ use serde::{Deserialize, Serialize};
 use time::Duration;
 
 use super::Timestamp;
+use super::agent_auth::grant::Wish;
+use super::agent_auth::tenure::Mode;
 use super::authorization::CodeTerms;
 use super::id::{
     AgentId, ApplicationId, ApprovalId, AuthorizationId, DelegationId, IssuerId, UserId,
@@ -12,6 +14,7 @@ use super::id::{
 use super::permission::{Access, Area, Rights};
 use super::scope::Scopes;
 use super::text::AbsoluteUri;
+use super::text::{Label, Note};
 use super::time::Stamps;
 use super::user::User;
 use super::verifier::Credential;
@@ -62,6 +65,23 @@ pub enum Question {
     Consent { scopes: Scopes, parent: Option<DelegationId>, vouched: bool },
     /// May the device that shows this code act for you as this agent?
     Device { scopes: Scopes, resource: Option<AbsoluteUri>, proven: bool, offline: bool },
+    /// May this Agent Auth agent have these capabilities?
+    Capabilities(CapabilityRequest),
+    /// Will you take over this autonomous agent's host?
+    Claim { binding_message: Option<Label> },
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct CapabilityRequest {
+    pub mode: Mode,
+    pub wishes: Vec<Wish>,
+    /// The agent is pending, and the answer settles that too.
+    pub activates: bool,
+    /// The host asked to be linked to whoever approves, even if it is another user's.
+    pub may_relink: bool,
+    pub reason: Option<Note>,
+    /// Shown by the agent too, so that the user can tell that the request is its own.
+    pub binding_message: Option<Label>,
 }
 
 /// An authorization request, as far as its answer needs it.
@@ -81,12 +101,16 @@ impl Question {
             Self::Connection { .. } => "connection",
             Self::Consent { .. } => "consent",
             Self::Device { .. } => "device",
+            Self::Capabilities(_) => "capabilities",
+            Self::Claim { .. } => "claim",
         }
     }
 
     pub fn lifetime(&self) -> Duration {
         match self {
-            Self::Registration { .. } => Duration::DAY,
+            Self::Registration { .. }
+            | Self::Capabilities(CapabilityRequest { mode: Mode::Autonomous, .. }) => Duration::DAY,
+            Self::Capabilities(_) | Self::Claim { .. } => Duration::minutes(15),
             Self::Consent { .. } => Duration::HOUR,
             Self::SignIn { .. } | Self::Connection { .. } | Self::Device { .. } => {
                 Duration::minutes(10)
@@ -94,11 +118,23 @@ impl Question {
         }
     }
 
+    pub fn binding_message(&self) -> Option<&Label> {
+        match self {
+            Self::Capabilities(CapabilityRequest { binding_message, .. })
+            | Self::Claim { binding_message } => binding_message.as_ref(),
+            _ => None,
+        }
+    }
+
     /// The part of management in which whoever decides it must have the right to write.
     pub fn area(&self) -> Option<Area> {
         match self {
             Self::Registration { .. } => Some(Area::Registrations),
-            Self::SignIn { .. }
+            Self::Capabilities(request) => {
+                (request.mode == Mode::Autonomous).then_some(Area::Hosts)
+            }
+            Self::Claim { .. }
+            | Self::SignIn { .. }
             | Self::Connection { .. }
             | Self::Consent { .. }
             | Self::Device { .. } => None,
@@ -108,7 +144,9 @@ impl Question {
     /// The scopes that `user` is asked about, and of those the ones that are theirs to give.
     pub fn scopes_for(&self, user: &User) -> (Scopes, Scopes) {
         match self {
-            Self::Registration { .. } => Default::default(),
+            Self::Registration { .. } | Self::Capabilities(_) | Self::Claim { .. } => {
+                Default::default()
+            }
             Self::SignIn { scopes, .. } | Self::Consent { scopes, vouched: true, .. } => {
                 (scopes.clone(), scopes.clone())
             }

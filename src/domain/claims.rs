@@ -5,11 +5,13 @@ use uuid::Uuid;
 
 use super::agent::Grant;
 use super::authorization::Authorization;
+use super::gate::Ancestor;
 use super::gate::{Behalf, Case, Permit, person};
 use super::id::{AgentId, AuthorizationId, DelegationId, UserId};
 use super::issuer::DelegatedSubject;
 use super::scope::Scopes;
 use super::trust::Score;
+use super::user::User;
 use super::word::words;
 
 pub const ACCESS_TOKEN_TYPE: &str = "at+jwt";
@@ -46,6 +48,11 @@ impl Granted {
         };
         if let Some(behalf) = &case.behalf {
             claims.act_for(case, behalf, permit.scopes(), lineage);
+        }
+        if let Some(user) =
+            case.party.hosted.and_then(|it| it.user).filter(|_| case.grant == Grant::AgentAuth)
+        {
+            claims.name_parties(case, user, &[], permit.scopes());
         }
         if case.grant == Grant::AgentIdentity {
             claims.aud = Aud::List([claims.audience().to_owned()]);
@@ -165,6 +172,24 @@ impl Claims {
         }
     }
 
+    fn name_parties(
+        &mut self,
+        case: &Case<'_>,
+        user: &User,
+        ancestors: &[Ancestor<'_>],
+        scopes: &Scopes,
+    ) {
+        if case.issuer.settings().delegated_subject == DelegatedSubject::User {
+            self.sub = user.id.to_string();
+        }
+        // RFC 8693 §4.1: the newest actor is outermost.
+        let actors = ancestors.iter().map(|it| it.party.agent.id).chain([case.party.agent.id]);
+        self.act = actors.fold(None, |act, sub| Some(Box::new(Act { sub, act })));
+        self.delegator = Some(user.id);
+        self.delegator_emoji = user.spec.emoji_id.as_deref().map(String::from);
+        self.delegation_scope = Some(scopes.iter().map(ToString::to_string).collect());
+    }
+
     fn act_for(
         &mut self,
         case: &Case<'_>,
@@ -173,15 +198,7 @@ impl Claims {
         mut lineage: Lineage,
     ) {
         let agent = case.party.agent;
-        if case.issuer.settings().delegated_subject == DelegatedSubject::User {
-            self.sub = behalf.user.id.to_string();
-        }
-        // RFC 8693 §4.1: the newest actor is outermost.
-        let actors = behalf.ancestors.iter().map(|it| it.party.agent.id).chain([agent.id]);
-        self.act = actors.fold(None, |act, sub| Some(Box::new(Act { sub, act })));
-        self.delegator = Some(behalf.user.id);
-        self.delegator_emoji = behalf.user.spec.emoji_id.as_deref().map(String::from);
-        self.delegation_scope = Some(scopes.iter().map(ToString::to_string).collect());
+        self.name_parties(case, behalf.user, behalf.ancestors, scopes);
         let chain = behalf.ancestors.iter().map(|it| it.delegation).chain(behalf.delegation);
         self.delegation_exp = chain.map(|delegation| delegation.expires_at.seconds()).min();
         lineage.vouched = behalf.vouched;
@@ -291,6 +308,7 @@ words! {
         DeviceCode = "device_code",
         AuthorizationCode = "authorization_code",
         IdJag = "id_jag",
+        AgentAuth = "agent_auth",
         Webauthn = "webauthn",
         Oidc = "oidc",
     }
@@ -305,6 +323,7 @@ impl AuthMethod {
             Grant::DeviceCode => Self::DeviceCode,
             Grant::AuthorizationCode => Self::AuthorizationCode,
             Grant::JwtBearer => Self::IdJag,
+            Grant::AgentAuth => Self::AgentAuth,
         }
     }
 
@@ -316,6 +335,7 @@ impl AuthMethod {
             Self::DeviceCode => Grant::DeviceCode,
             Self::AuthorizationCode | Self::Webauthn | Self::Oidc => Grant::AuthorizationCode,
             Self::IdJag => Grant::JwtBearer,
+            Self::AgentAuth => Grant::AgentAuth,
         }
     }
 }

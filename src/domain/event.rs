@@ -102,6 +102,7 @@ words! {
         ApiKey = "api_key",
         User = "user",
         Agent = "agent",
+        Host = "host",
         Service = "service",
         Anonymous = "anonymous",
         System = "system",

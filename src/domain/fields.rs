@@ -11,7 +11,8 @@ use serde_json::{Map, Value};
 const MAX_DEPTH: usize = 32;
 
 /// Objects whose keys belong to the caller. An update replaces them whole.
-const REPLACED_WHOLE: [&str; 3] = ["metadata", "custom_fields", "links"];
+const REPLACED_WHOLE: [&str; 6] =
+    ["metadata", "custom_fields", "links", "input", "output", "arguments"];
 
 #[derive(Debug, Clone, Default)]
 pub struct Fields(Map<String, Value>);

@@ -4,6 +4,7 @@
 //! claims can only be made from the [`Permit`] that it returns, so no grant can skip a check.
 
 mod behalf;
+mod hosted;
 pub mod person;
 mod refusal;
 mod scopes;
@@ -13,6 +14,7 @@ mod tests;
 use time::Duration;
 
 pub use self::behalf::{Ancestor, Behalf, Bounds};
+pub use self::hosted::Hosted;
 pub use self::refusal::Refusal;
 use super::Timestamp;
 use super::agent::{Agent, AgentStatus, Grant};
@@ -24,6 +26,7 @@ use super::trust::AgentTrust;
 
 const OWN_LIFETIME: i64 = 300;
 const AID_LIFETIME: i64 = 3600;
+const UPSTREAM_LIFETIME: i64 = 60;
 
 /// An agent with what the gate needs to know about it.
 #[derive(Debug, Clone, Copy)]
@@ -31,6 +34,8 @@ pub struct Party<'a> {
     pub agent: &'a Agent,
     pub role: Option<&'a Role>,
     pub trust: AgentTrust,
+    /// Set for an Agent Auth agent.
+    pub hosted: Option<Hosted<'a>>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -114,7 +119,11 @@ pub fn may_use(
     now: Timestamp,
 ) -> Result<(), Refusal> {
     in_good_standing(issuer, party, now)?;
-    if party.agent.spec.grant_types.contains(&grant) { Ok(()) } else { Err(Refusal::Grant(grant)) }
+    let may = match grant {
+        Grant::AgentAuth => party.hosted.is_some(),
+        _ => party.agent.spec.grant_types.contains(&grant),
+    };
+    if may { Ok(()) } else { Err(Refusal::Grant(grant)) }
 }
 
 /// The part of the gate that holds whatever the agent wants.
@@ -134,6 +143,7 @@ pub fn in_good_standing(issuer: &Issuer, party: &Party<'_>, now: Timestamp) -> R
     if agent.is_expired(now) {
         return Err(Refusal::Expired);
     }
+    party.hosted.as_ref().map_or(Ok(()), Hosted::check)?;
     match agent.spec.policy.min_trust_score {
         Some(minimum) if trust.own_score() < minimum => Err(Refusal::Untrusted(minimum)),
         _ => Ok(()),
@@ -188,6 +198,7 @@ fn expiry(case: &Case<'_>) -> Timestamp {
     let spec = &case.party.agent.spec;
     let usual = match case.grant {
         Grant::AgentIdentity => spec.token_lifetime.map_or(AID_LIFETIME, |lifetime| lifetime.0),
+        Grant::AgentAuth => UPSTREAM_LIFETIME,
         _ if case.behalf.is_some() => case.issuer.settings().delegated_token_ttl.0,
         _ => OWN_LIFETIME,
     };

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::agent::Lifetime;
+use super::agent_auth::tenure::Clocks;
 use super::id::{AccountId, IssuerId};
 use super::rate::PerMinute;
 use super::scope::Scopes;
@@ -84,6 +85,7 @@ pub struct Settings {
     /// If there are any, only clients from these domains may.
     #[serde(deserialize_with = "short_list")]
     pub client_domains: Vec<Domain>,
+    pub agent_auth: Clocks,
     // AuthPI's sections: kept and returned, so that its clients can read back what they wrote.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access: Option<FreeObject>,
@@ -113,6 +115,7 @@ impl Default for Settings {
             allowed_origins: Vec::new(),
             client_registration: ClientRegistration::Closed,
             client_domains: Vec::new(),
+            agent_auth: Clocks::default(),
             access: None,
             branding: None,
             portals: None,

@@ -4,6 +4,7 @@ use time::Duration;
 
 use super::Timestamp;
 use super::agent::Agent;
+use super::agent::Provenance;
 use super::word::words;
 
 pub const DORMANT_AFTER: Duration = Duration::days(30);
@@ -27,7 +28,9 @@ impl Agent {
         }
     }
 
+    /// An Agent Auth agent is over long before a review would be due.
     pub fn needs_review(&self, now: Timestamp) -> bool {
-        self.reviewed_at.is_none_or(|at| now - at > REVIEW_EVERY)
+        self.origin != Provenance::AgentAuth
+            && self.reviewed_at.is_none_or(|at| now - at > REVIEW_EVERY)
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod activity;
 pub mod agent;
+pub mod agent_auth;
 pub mod aid;
 pub mod anomaly;
 pub mod api_key;

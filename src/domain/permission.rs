@@ -22,6 +22,8 @@ words! {
         Applications = "issuers.applications",
         TrustedIssuers = "issuers.trusted-issuers",
         Delegations = "issuers.delegations",
+        Hosts = "issuers.hosts",
+        Capabilities = "issuers.capabilities",
         SigningKeys = "issuers.keys",
         Tokens = "issuers.tokens",
         Events = "events",

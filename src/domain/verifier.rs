@@ -6,7 +6,9 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
+use super::agent_auth::jwt;
 use super::aid::PublicKey;
+use super::id::HostId;
 use super::id::{AgentId, IssuerId, VerifierId};
 use super::jose::{Jws, KeySource};
 use super::text::{FreeObject, Label, Name, Note};
@@ -58,6 +60,11 @@ pub enum Credential {
     AssertionKeys {
         keys: KeySource,
     },
+    /// A key that is good for Agent Auth's JWTs and nothing else.
+    AgentAuthKey {
+        host: HostId,
+        key: jwt::Key,
+    },
     Federated(Workload),
     Wallet(Wallet),
 }
@@ -66,7 +73,9 @@ impl Credential {
     pub fn kind(&self) -> VerifierKind {
         match self {
             Self::Secret { .. } => VerifierKind::Secret,
-            Self::AidKey { .. } | Self::AssertionKeys { .. } => VerifierKind::PublicKey,
+            Self::AidKey { .. } | Self::AssertionKeys { .. } | Self::AgentAuthKey { .. } => {
+                VerifierKind::PublicKey
+            }
             Self::Federated(_) => VerifierKind::Federated,
             Self::Wallet(_) => VerifierKind::Wallet,
         }
@@ -84,6 +93,11 @@ impl Credential {
                 shown["use"] = "private_key_jwt".into();
                 shown
             }
+            Self::AgentAuthKey { key, .. } => {
+                let mut shown = json!(key);
+                shown["use"] = "agent_auth".into();
+                shown
+            }
             Self::Federated(workload) => json!(workload),
             Self::Wallet(wallet) => json!(wallet),
         }
@@ -94,6 +108,8 @@ impl Credential {
         match self {
             Self::Secret { .. } | Self::AssertionKeys { .. } | Self::Federated(_) => None,
             Self::AidKey { key, .. } => Some(key.lookup()),
+            // Nobody proves that they hold an agent's key, so it reserves nothing beyond its host.
+            Self::AgentAuthKey { host, key } => Some(format!("{host}:{}", key.identity())),
             Self::Wallet(wallet) => Some(wallet.lookup()),
         }
     }

@@ -14,6 +14,7 @@ pub enum Dialect {
     /// As OAuth, but a preflight must not pass for a yes.
     ForwardAuth,
     Aid,
+    AgentAuth,
     Governance,
     /// HTML for a `GET`; the forms of a page get what management would.
     Pages,
@@ -28,6 +29,8 @@ impl Dialect {
             (Some("v1"), ..) | (_, None, _) => Self::Management,
             (_, Some("v1"), _) => Self::Governance,
             (_, Some("agent_registrations"), _) => Self::Aid,
+            (_, Some("agent" | "host" | "capability"), _)
+            | (_, Some(".well-known"), Some("agent-configuration")) => Self::AgentAuth,
             (_, Some("forward-auth"), _) => Self::ForwardAuth,
             (
                 _,
@@ -74,6 +77,7 @@ impl Dialect {
                 "error_description": message,
                 "errors": [{"status": status.as_str(), "code": code, "detail": message}],
             }),
+            Self::AgentAuth => json!({"error": code, "message": message}),
             Self::Governance => json!({"error": {"code": code, "message": message}}),
             Self::Management | Self::Pages => {
                 let mut body = json!({
@@ -93,10 +97,13 @@ impl Dialect {
         }
     }
 
-    fn usual_code(self, status: StatusCode) -> &'static str {
+    pub fn usual_code(self, status: StatusCode) -> &'static str {
         match (self, status.as_u16()) {
             (Self::OAuth, 401) => "invalid_client",
             (Self::OAuth, 400 | 405 | 408 | 413 | 415) | (_, 400) => "invalid_request",
+            (Self::AgentAuth, 401) => "authentication_required",
+            (Self::AgentAuth, 403) => "unauthorized",
+            (Self::AgentAuth, 500) => "internal_error",
             (Self::Management, 401) => "unauthorized_client",
             (_, 401) => "unauthorized",
             (_, 403) => "insufficient_scope",

@@ -1,5 +1,6 @@
 //! The HTTP edges, one folder for each dialect. A handler parses, calls a use case and renders.
 
+mod agent_auth;
 mod aid;
 mod auth;
 mod client_address;
@@ -32,7 +33,8 @@ use crate::service::limits::{self, Anonymous};
 use crate::service::{App, Error};
 
 fn router(app: App) -> Router {
-    let dialects = [oauth::api(), aid::api(), governance::api(), management::api(&app)];
+    let dialects =
+        [oauth::api(), aid::api(), agent_auth::api(), governance::api(), management::api(&app)];
     let (router, document) =
         dialects.into_iter().fold(Api::default(), Api::merge).finish(&app.public_url);
     let document = axum::body::Bytes::from(document.to_string());

@@ -61,6 +61,7 @@ impl Api {
                 "schemas": self.schemas,
                 "securitySchemes": {
                     "bearer": {"type": "http", "scheme": "bearer", "description": "`key_…:secret`"},
+                    "signed": {"type": "http", "scheme": "bearer", "description": "A host's or an agent's JWT."},
                     "basic": {"type": "http", "scheme": "basic", "description": "An id and its secret."},
                 },
             },
@@ -92,7 +93,8 @@ pub struct Doc {
     body: Vec<Value>,
     media_type: &'static str,
     reply: (u16, Option<Value>),
-    is_public: bool,
+    /// Unless it takes what management does.
+    security: Option<Value>,
     schemas: Map<String, Value>,
 }
 
@@ -103,14 +105,19 @@ pub fn doc(summary: &'static str) -> Doc {
         body: Vec::new(),
         media_type: "application/json",
         reply: (204, None),
-        is_public: false,
+        security: None,
         schemas: Map::new(),
     }
 }
 
 impl Doc {
     pub fn public(self) -> Self {
-        Self { is_public: true, ..self }
+        Self { security: Some(json!([])), ..self }
+    }
+
+    /// By an Agent Auth host or agent.
+    pub fn signed(self) -> Self {
+        Self { security: Some(json!([{"signed": []}])), ..self }
     }
 
     pub fn query<T: IntoParams>(mut self) -> Self {
@@ -214,8 +221,8 @@ impl Doc {
             let content = content(self.media_type, json!({"allOf": self.body}));
             operation["requestBody"] = json!({"required": required, "content": content});
         }
-        if self.is_public {
-            operation["security"] = json!([]);
+        if let Some(security) = self.security {
+            operation["security"] = security;
         }
         operation
     }

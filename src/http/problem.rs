@@ -1,7 +1,7 @@
 //! A refusal, before it is put into any protocol's format.
 //!
 //! Handlers and extractors return a [`Problem`]. It travels in the response's extensions to the
-//! edge, which knows the request's [`Dialect`](super::dialect::Dialect) and writes the body.
+//! edge, which knows the request's [`Dialect`] and writes the body.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde_json::{Map, Value};
 
-use super::dialect::oauth_text;
+use super::dialect::{Dialect, oauth_text};
 use crate::domain::Invalid;
 use crate::domain::approval::Poll;
 use crate::service::Error;
@@ -94,6 +94,14 @@ impl Problem {
             _ => "invalid_request",
         };
         (code, oauth_text(&self.0.message))
+    }
+
+    /// For one of several answers in a reply.
+    pub fn as_member(&self, dialect: Dialect) -> Value {
+        let mut member = Value::Object(self.0.extra.clone());
+        member["code"] = self.0.code.unwrap_or_else(|| dialect.usual_code(self.0.status)).into();
+        member["message"] = self.0.message.clone().into();
+        member
     }
 
     pub fn from_panic(panic: Box<dyn Any + Send>) -> Response {

@@ -98,9 +98,15 @@ pub(super) async fn check(db: &mut Db, old: Option<&AgentSpec>, agent: &mut Agen
     if spec.grant_types.contains(&Grant::AgentIdentity) && spec.address.is_none() {
         return Err(Error::invalid("address", "is required for the AID grant"));
     }
+    if spec.grant_types.contains(&Grant::AgentAuth) {
+        return Err(Error::invalid(
+            "grant_types",
+            "cannot list agent_auth; such an agent is registered by its host",
+        ));
+    }
     // An old ceiling stays as it is, so that it never stands in the way of the kill switch.
     let ceiling = &spec.policy.scope_ceiling;
-    if agent.origin != Provenance::SelfRegistered
+    if matches!(agent.origin, Provenance::Managed | Provenance::Aid)
         && old.is_none_or(|old| old.policy.scope_ceiling != *ceiling)
     {
         let of_role =
@@ -131,15 +137,19 @@ pub async fn revoke_tokens(manager: &Manager, id: AgentId) -> Result<Agent> {
     change.finish_as("tokens.revoked", agent).await
 }
 
-/// An owner needs no permission to stop their own agent.
+/// An owner needs no permission to suspend their own agent, or to revoke one of Agent Auth's.
 pub async fn stop_own(person: &Person, id: AgentId) -> Result<()> {
     let mut change = person.change().await?;
     let agent = change.lock::<Agent>(person.tenant.id(), id).await?;
     let mut agent =
         Edit::of(Some(agent).filter(|it| it.spec.owner_id == Some(person.user.id)).found()?);
-    agent.state.status.may_become(AgentStatus::Suspended, Door::Protocol)?;
-    let state =
-        StateChange::to(AgentStatus::Suspended, Some(Note::trusted("Its owner stopped it.")));
+    let to = if agent.origin == Provenance::AgentAuth {
+        AgentStatus::Revoked
+    } else {
+        AgentStatus::Suspended
+    };
+    agent.state.status.may_become(to, Door::Protocol)?;
+    let state = StateChange::to(to, Some(Note::trusted("Its owner stopped it.")));
     agent.state.apply(state, &change.origin.actor.id, change.now);
     change.finish(agent).await.map(drop)
 }

@@ -11,6 +11,7 @@ use super::directory::Directory;
 use super::limits::Limits;
 use super::meter::Meter;
 use super::remote::Remote;
+use super::spending::Spender;
 use super::{Error, Result};
 use crate::clock::Clock;
 use crate::crypto::{Keyring, MasterKey};
@@ -35,6 +36,7 @@ pub struct Parts {
     pub limits: Limits,
     pub outbound: Outbound,
     pub remote: Remote,
+    pub spender: Spender,
     /// Rung when this node has queued a delivery.
     pub deliveries_due: Notify,
     clock: Clock,
@@ -99,6 +101,7 @@ impl App {
         }
         let pool = Pool::new(route, options.connections);
         Ok(Self(Arc::new(Parts {
+            spender: Spender::start(pool.clone()),
             pool: pool.clone(),
             keyring: keyring.map_err(|_| OpenError::WrongMasterKey)?,
             public_url,

@@ -3,6 +3,8 @@
 use serde::Serialize;
 
 use crate::domain::agent::Agent;
+use crate::domain::agent_auth::capability::Capability;
+use crate::domain::agent_auth::host::Host;
 use crate::domain::anomaly::Anomaly;
 use crate::domain::api_key::ApiKey;
 use crate::domain::application::Application;
@@ -51,6 +53,10 @@ audited! {
     Agent: Agents, "agent", |it| Subject::within(it.issuer_id).agent(it.id);
     User: Users, "user", |it| Subject::within(it.issuer_id).user(it.id);
     Role: Roles, "role", |it| Subject::within(it.issuer_id).and("role_id", it.id.0);
+    Host: Hosts, "host", |it| Subject::within(it.issuer_id).user(it.spec.user_id).and("host_id", it.id);
+    Capability: Capabilities, "capability", |it| {
+        Subject::within(it.issuer_id).and("capability_id", it.id)
+    };
     Resource: Resources, "resource", |it| Subject::within(it.issuer_id).and("resource_id", it.id);
     ApiKey: ApiKeys, "api-key", |it| Subject::within(it.issuer_id).and("key_id", it.id);
     Webhook: Webhooks, "webhook", |it| Subject::within(it.issuer_id).and("webhook_id", it.id);

@@ -4,6 +4,7 @@ use super::directory::trust_inputs;
 use super::{Manager, Result};
 use crate::domain::activity::Usage;
 use crate::domain::agent::Agent;
+use crate::domain::agent_auth::tenure::{Phase, Tenure};
 use crate::domain::id::AgentId;
 use crate::domain::lifecycle::Lifecycle;
 use crate::domain::permission::Area;
@@ -22,6 +23,8 @@ pub struct Entry {
     pub lifecycle: Lifecycle,
     pub needs_review: bool,
     pub open_anomalies: i64,
+    /// An Agent Auth agent's, with the state that follows from it.
+    pub tenure: Option<(Tenure, Phase)>,
 }
 
 impl Entry {
@@ -51,7 +54,7 @@ pub async fn describe(manager: &Manager, agent: Agent) -> Result<Entry> {
     describe_all(manager, vec![agent]).await?.pop().ok_or(Error::NotFound("agent"))
 }
 
-/// Four queries, however many agents there are.
+/// Five queries, however many agents there are.
 pub async fn describe_all(manager: &Manager, agents: Vec<Agent>) -> Result<Vec<Entry>> {
     let (db, issuer, now) = (&mut *manager.app.db().await?, manager.issuer(), manager.app.now());
     let ids: Vec<_> = agents.iter().map(|agent| agent.id).collect();
@@ -62,7 +65,9 @@ pub async fn describe_all(manager: &Manager, agents: Vec<Agent>) -> Result<Vec<E
     let owners = store::record::several::<User>(db, issuer, &owner_ids).await?;
     let anomalies = store::anomalies::open_counts(db, issuer, &ids).await?;
 
+    let tenures = store::record::several::<Tenure>(db, issuer, &ids).await?;
     let entry = |agent: Agent| {
+        let tenure = tenures.iter().find(|it| it.id == agent.id);
         let usage = usage.get(&agent.id.0).copied().unwrap_or_default();
         Entry {
             owner: owners.iter().find(|user| Some(user.id) == agent.spec.owner_id).cloned(),
@@ -71,6 +76,7 @@ pub async fn describe_all(manager: &Manager, agents: Vec<Agent>) -> Result<Vec<E
             lifecycle: agent.lifecycle(usage.last_used_at, now),
             needs_review: agent.needs_review(now),
             open_anomalies: anomalies.get(&agent.id).copied().unwrap_or_default(),
+            tenure: tenure.map(|it| (it.clone(), it.phase(&agent, now))),
             agent,
         }
     };

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::directory::Tenant;
 use super::{App, Error, Result};
 use crate::domain::agent::Agent;
+use crate::domain::id::HostId;
 use crate::domain::id::{AgentId, IssuerId, UserId};
 use crate::domain::rate::{Bucket, PerMinute};
 
@@ -37,6 +38,7 @@ pub enum Anonymous {
 enum Caller {
     Agent(AgentId),
     User(UserId),
+    Host(HostId),
     Guesser(String),
     Address(Option<IssuerId>, IpAddr, Anonymous),
 }
@@ -62,6 +64,10 @@ impl Default for Limits {
 pub fn charge_agent(app: &App, tenant: &Tenant, agent: &Agent) -> Result<()> {
     let usual = tenant.settings().agent_requests_per_minute;
     charge(app, Caller::Agent(agent.id), agent.spec.policy.requests_per_minute.unwrap_or(usual))
+}
+
+pub fn charge_host(app: &App, tenant: &Tenant, host: HostId) -> Result<()> {
+    charge(app, Caller::Host(host), tenant.settings().agent_requests_per_minute)
 }
 
 pub fn charge_user(app: &App, tenant: &Tenant, user: UserId) -> Result<()> {
@@ -103,7 +109,9 @@ fn charge(app: &App, caller: Caller, rate: PerMinute) -> Result<()> {
         return Ok(());
     }
     let buckets = match caller {
-        Caller::Agent(_) | Caller::User(_) | Caller::Guesser(_) => &app.limits.known,
+        Caller::Agent(_) | Caller::Host(_) | Caller::User(_) | Caller::Guesser(_) => {
+            &app.limits.known
+        }
         Caller::Address(..) => &app.limits.addresses,
     };
     buckets.get_with(caller, Arc::default).lock().take(rate, app.now()).map_err(Error::RateLimited)

@@ -2,6 +2,7 @@
 //! with the event that describes the change.
 
 pub mod admin;
+pub mod agent_auth;
 pub mod agents;
 pub mod anomalies;
 pub mod api_keys;
@@ -11,12 +12,14 @@ pub mod approvals;
 pub mod audit;
 mod audited;
 pub mod authorizations;
+pub mod capabilities;
 mod change;
 pub mod delegations;
 pub mod deliveries;
 pub mod directory;
 mod emoji;
 mod error;
+pub mod hosts;
 pub mod idempotency;
 pub mod install;
 pub mod inventory;
@@ -33,6 +36,7 @@ pub mod roles;
 pub mod self_registration;
 pub mod sign_in;
 pub mod signing_keys;
+mod spending;
 pub mod tokens;
 pub mod trusted_issuers;
 pub mod users;

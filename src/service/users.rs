@@ -1,6 +1,7 @@
 //! Creating, changing and deleting users.
 
 use super::audited::Audited;
+use super::hosts;
 use super::sign_in::enrolment;
 use super::{Change, Edit, Manager, Result, emoji, members};
 use crate::crypto::random;
@@ -66,10 +67,11 @@ pub async fn update(manager: &Manager, id: UserId, fields: &Fields) -> Result<Us
     change.finish(user).await
 }
 
-/// Their agents become orphans.
+/// Their hosts are revoked, and their agents become orphans.
 pub async fn delete(manager: &Manager, id: UserId) -> Result<()> {
     let (mut change, issuer) = (manager.change(Area::Users).await?, manager.issuer());
     let user = edit(&mut change, manager, id).await?;
+    hosts::revoke_linked_to(&mut change, issuer, id).await?;
     for agent in store::agents::lock_owned_by(change.db(), issuer, id).await? {
         let mut agent = Edit::of(agent);
         agent.spec.owner_id = None;

@@ -156,6 +156,16 @@ pub(super) async fn attach(
     if spec.expires_at.is_some_and(|expiry| expiry <= change.now) {
         return Err(Error::invalid("expires_at", "must be in the future, in Unix milliseconds"));
     }
+    insert(change, agent, spec, credential).await
+}
+
+/// For the one key that a new agent comes with, which may still be pending.
+pub(super) async fn insert(
+    change: &mut Change<'_>,
+    agent: &Agent,
+    spec: VerifierSpec,
+    credential: Credential,
+) -> Result<Verifier> {
     let (issuer_id, agent_id, created_at) = (agent.issuer_id, agent.id, change.now);
     let verifier = Verifier { id: random::id(), issuer_id, agent_id, spec, credential, created_at };
     record::insert(change.db(), &verifier).await?;

@@ -10,6 +10,7 @@ use super::record::{Columns, columns, read_all, read_optional, record, select};
 use super::{Db, Listing, Result};
 use crate::domain::Timestamp;
 use crate::domain::agent::{Agent, AgentSpec, AgentStatus, Grant, Policy, Provenance};
+use crate::domain::id::HostId;
 use crate::domain::id::{AgentId, IssuerId, UserId};
 use crate::domain::lifecycle::{DORMANT_AFTER, Lifecycle, REVIEW_EVERY};
 use crate::domain::role::RoleId;
@@ -61,6 +62,8 @@ pub struct AgentFilter {
     pub owner_id: Option<UserId>,
     #[param(inline)]
     pub role_id: Option<RoleId>,
+    #[param(inline)]
+    pub host_id: Option<HostId>,
 }
 
 /// Spelled as the index is.
@@ -86,8 +89,12 @@ pub fn list(issuer: IssuerId, filter: &AgentFilter, now: Timestamp) -> Listing<A
         .and("? = ANY (grant_types)", filter.grant_type)
         .and("owner_id = ?", filter.owner_id)
         .and("role_id = ?", filter.role_id)
-        .and("reviewed_at IS NULL OR reviewed_at < ?", reviewed(true))
-        .and("reviewed_at >= ?", reviewed(false))
+        .and(
+            "(issuer_id, id) IN (SELECT issuer_id, id FROM tenures WHERE host_id = ?)",
+            filter.host_id,
+        )
+        .and("origin <> 'agent_auth' AND (reviewed_at IS NULL OR reviewed_at < ?)", reviewed(true))
+        .and("origin = 'agent_auth' OR reviewed_at >= ?", reviewed(false))
         .and(
             "? = EXISTS (SELECT FROM verifiers v
                          WHERE v.issuer_id = agents.issuer_id AND v.agent_id = agents.id)",

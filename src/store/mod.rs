@@ -16,6 +16,7 @@ pub mod deliveries;
 pub mod emoji_ids;
 mod error;
 pub mod events;
+pub mod hosts;
 pub mod idempotency;
 pub mod identities;
 pub mod issuers;

@@ -5,6 +5,7 @@ use time::Duration;
 
 use super::record::Bind;
 use super::{Db, Result};
+use crate::domain::agent_auth::tenure;
 use crate::domain::id::{AccountId, AgentId, IssuerId};
 use crate::domain::{Timestamp, activity, approval, signing_key};
 
@@ -25,7 +26,9 @@ pub const EXPIRING: &[Expiring] = &[
     ("authorizations", "expires_at < $1", LEEWAY),
     ("approvals", "expires_at < $1", approval::RETENTION),
     ("delegations", "NOT bars_agent AND expires_at < $1", Duration::days(90)),
-    ("signing_keys", "signs_until < $1", signing_key::OVERLAP),
+    ("hosts", "status IN ('pending', 'pending_enrollment') AND updated_at < $1
+         AND NOT EXISTS (SELECT FROM tenures t WHERE t.issuer_id = hosts.issuer_id AND t.host_id = hosts.id)", tenure::RETENTION),
+("signing_keys", "signs_until < $1", signing_key::OVERLAP),
     ("activity", "hour < $1", activity::RETENTION),
     ("issuer_activity", "hour < $1", activity::RETENTION),
     ("deliveries", "status <> 'pending' AND updated_at < $1", Duration::days(30)),
@@ -47,6 +50,8 @@ pub const OF_ISSUER: &[&str] = &[
     "organizations",
     "verifiers",
     "agents",
+    "hosts",
+    "capabilities",
     "users",
     "roles",
     "resources",
@@ -84,9 +89,17 @@ pub async fn mark_purged(db: &mut Db, issuer: IssuerId) -> Result<()> {
     Ok(())
 }
 
-/// Agents that came by themselves and that nobody wanted, and how long each kind is kept.
+/// Agents that came by themselves and are unwanted or finished, and how long each kind is kept.
 pub const UNWANTED: &[(&str, Duration)] = &[
     ("status IN ('pending', 'rejected') AND updated_at < $1", approval::RETENTION),
+    (
+        "origin = 'agent_auth' AND status IN ('revoked', 'claimed', 'deleted') AND status_at < $1",
+        tenure::RETENTION,
+    ),
+    (
+        "(issuer_id, id) IN (SELECT issuer_id, id FROM tenures WHERE ends_at < $1)",
+        tenure::RETENTION,
+    ),
     // One that an administrator stopped stays, or it would come back.
     (
         "origin = 'self_registered' AND status = 'active' AND enabled AND created_at < $1

@@ -2,8 +2,10 @@
 
 use uuid::Uuid;
 
+use super::record::each;
 use super::{Db, Result};
 use crate::domain::Timestamp;
+use crate::domain::id::AgentId;
 use crate::domain::id::IssuerId;
 use crate::domain::verifier::SecretHash;
 
@@ -14,10 +16,51 @@ pub async fn revoke(db: &mut Db, issuer: IssuerId, jti: Uuid, expiry: Timestamp)
     Ok(sqlx::query(sql).bind(issuer).bind(jti).bind(expiry).execute(db).await?.rows_affected() == 1)
 }
 
-/// True for exactly one caller, on whichever node.
-pub async fn spend(db: &mut Db, issuer: IssuerId, value: &[u8], expiry: Timestamp) -> Result<bool> {
-    let sql = "INSERT INTO spent (issuer_id, hash, expires_at) VALUES ($1, $2, $3)
-               ON CONFLICT DO NOTHING";
-    let query = sqlx::query(sql).bind(issuer).bind(SecretHash::of(value)).bind(expiry);
-    Ok(query.execute(db).await?.rows_affected() == 1)
+/// A single-use value, which must be remembered `until` then.
+pub struct Spending {
+    pub issuer: IssuerId,
+    pub hash: SecretHash,
+    pub until: Timestamp,
+    /// Done only if the value is new.
+    pub renewal: Option<Renewal>,
+}
+
+/// An Agent Auth agent's request, which moves its session's end on.
+#[derive(Clone, Copy)]
+pub struct Renewal {
+    pub agent: AgentId,
+    pub at: Timestamp,
+    pub idle_until: Timestamp,
+}
+
+/// Returns the places in `batch` of the values that are new. Of callers with one value, on
+/// whichever nodes, exactly one is told so. Rows are locked in key order, so nodes cannot deadlock.
+pub async fn spend(db: &mut Db, batch: &[&Spending]) -> Result<Vec<i64>> {
+    let sql = "WITH sent AS (
+                   SELECT DISTINCT ON (issuer_id, hash) * FROM unnest($1, $2, $3, $4, $5, $6)
+                   WITH ORDINALITY AS sent (issuer_id, hash, until, agent, at, idle, place)
+                   ORDER BY issuer_id, hash, place),
+               inserted AS (
+                   INSERT INTO spent SELECT issuer_id, hash, until FROM sent
+                   ON CONFLICT DO NOTHING RETURNING issuer_id, hash),
+               new AS (SELECT * FROM sent JOIN inserted USING (issuer_id, hash)),
+               behind AS MATERIALIZED (
+                   SELECT used.* FROM (
+                       SELECT issuer_id, agent, max(at) AS at, max(idle) AS idle FROM new
+                       WHERE agent IS NOT NULL GROUP BY 1, 2 ORDER BY 1, 2) AS used,
+                   LATERAL (SELECT FROM tenures WHERE issuer_id = used.issuer_id AND id = used.agent
+                            FOR NO KEY UPDATE) AS locked),
+               renewed AS (
+                   UPDATE tenures t SET last_used_at = greatest(last_used_at, at),
+                                        idle_until = greatest(idle_until, idle)
+                   FROM behind WHERE t.issuer_id = behind.issuer_id AND t.id = agent)
+               SELECT place - 1 FROM new ORDER BY 1";
+    let query = sqlx::query_scalar(sql)
+        .bind(each(batch, |it| it.issuer))
+        .bind(each(batch, |it| &it.hash.0[..]))
+        .bind(each(batch, |it| it.until))
+        .bind(each(batch, |it| it.renewal.map(|it| it.agent)))
+        .bind(each(batch, |it| it.renewal.map(|it| it.at)))
+        .bind(each(batch, |it| it.renewal.map(|it| it.idle_until)));
+    Ok(query.fetch_all(db).await?)
 }

@@ -13,6 +13,9 @@ use uuid::Uuid;
 
 use crate::domain::activity::Outcome;
 use crate::domain::agent::{AgentStatus, Grant, Lifetime, LifetimeCeiling, Provenance};
+use crate::domain::agent_auth::grant::Grants;
+use crate::domain::agent_auth::host::HostStatus;
+use crate::domain::agent_auth::tenure::Mode;
 use crate::domain::aid::Address;
 use crate::domain::anomaly::{AnomalyKind, AnomalyStatus, Severity};
 use crate::domain::api_key::{KeyStatus, Network};
@@ -23,6 +26,7 @@ use crate::domain::delegation::{Basis, DelegationStatus};
 use crate::domain::emoji::EmojiId;
 use crate::domain::id::*;
 use crate::domain::issuer::{IssuerStatus, Settings, Slug};
+use crate::domain::jose::Jwk;
 use crate::domain::jose::KeySet;
 use crate::domain::organization::{MemberId, MemberLimit, Standing};
 use crate::domain::permission::Permissions;
@@ -78,7 +82,7 @@ macro_rules! listed_as {
 
 listed_as!(Uuid, |id| id.0, |uuid| Self(uuid);
     AccountId, AgentId, AnomalyId, ApplicationId, ApprovalId, AuthorizationId, DelegationId,
-    LinkId, PasskeyId, TrustedIssuerId, DeliveryId, EventId, GroupId, IssuerId, KeyId, MembershipId,
+    LinkId, PasskeyId, CapabilityId, HostId, TrustedIssuerId, DeliveryId, EventId, GroupId, IssuerId, KeyId, MembershipId,
     OrganizationId, ResourceId, SigningKeyId, UserId, VerifierId, WebhookId,
 );
 listed_as!(String, |text| &**text, |text| Self::trusted(text);
@@ -86,7 +90,7 @@ listed_as!(String, |text| &**text, |text| Self::trusted(text);
     AbsoluteUri, Address, EmojiId, EventType, HttpUrl, Label, Name, Network, Note, Scope, Slug,
 );
 listed_as!(String, |word| word.as_str(), |text| Self::parse(&text).ok_or("unknown word")?;
-    ApprovalStatus, Basis, DelegationStatus, Provenance,
+    ApprovalStatus, Basis, HostStatus, Mode, DelegationStatus, Provenance,
     AgentStatus, Algorithm, AnomalyKind, AnomalyStatus, Availability, DeliveryStatus, Grant,
     IssuerStatus, KeyStatus, Outcome, Severity, Standing, UserStatus, UsernameType, WebhookStatus,
 );
@@ -96,7 +100,7 @@ listed_as!(i64, |number| number.0, |number| Self(number);
 listed_as!(OffsetDateTime, |at| OffsetDateTime::from(*at), |at| at.into(); Timestamp);
 listed_as!(Json<Map<String, Value>>, |object| Json(&object.0), |json| Self(json.0); FreeObject);
 stored_as!(Json<Self>, |value| Json(value), |json| json.0;
-    CodeTerms, Credential, KeySet, Question, Settings, SignIn, WebhookAuth,
+    CodeTerms, Credential, Grants, Jwk, KeySet, Question, Settings, SignIn, WebhookAuth,
 );
 stored_as!(Vec<Scope>, |scopes| &scopes.0, |scopes| Self(scopes); Scopes);
 stored_as!(Scopes, |permissions| &permissions.0, |scopes| Self(scopes); Permissions);

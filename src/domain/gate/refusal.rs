@@ -1,6 +1,7 @@
 //! The gate's no.
 
 use crate::domain::agent::{AgentStatus, Grant};
+use crate::domain::agent_auth::host::HostStatus;
 use crate::domain::scope::Scopes;
 use crate::domain::trust::Score;
 
@@ -19,6 +20,12 @@ pub enum Refusal {
     SwitchedOff,
     #[error("the agent is past its expiry date")]
     Expired,
+    #[error("the agent has expired; its host can reactivate it")]
+    Lapsed,
+    #[error("the agent is past its absolute lifetime; register a new one")]
+    Outlived,
+    #[error("the host is {0}")]
+    HostStopped(HostStatus),
     #[error("the agent's trust score is below its policy's minimum of {0}")]
     Untrusted(Score),
     #[error("the agent's tokens have been revoked")]
@@ -53,7 +60,16 @@ impl Refusal {
         use Refusal::*;
         matches!(
             self,
-            IssuerStopped | Pending | Stopped(_) | Gone(_) | SwitchedOff | Expired | Untrusted(_)
+            IssuerStopped
+                | Pending
+                | Stopped(_)
+                | Gone(_)
+                | SwitchedOff
+                | Expired
+                | Untrusted(_)
+                | Lapsed
+                | Outlived
+                | HostStopped(_)
         )
     }
 }

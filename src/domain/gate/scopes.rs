@@ -1,5 +1,6 @@
 //! Which scopes an agent gets: what it holds, within every ceiling.
 
+use super::Hosted;
 use super::{Case, Party, Refusal, Want};
 use crate::domain::agent::{Grant, Provenance};
 use crate::domain::scope::{Scope, Scopes};
@@ -53,6 +54,11 @@ pub fn may_hold(party: &Party<'_>, grant: Grant, scope: &str) -> bool {
 }
 
 fn held<'a>(party: &Party<'a>, grant: Grant) -> impl Iterator<Item = &'a Scope> + use<'a> {
+    let is_signed = grant == Grant::AgentAuth;
     let own = party.agent.spec.scopes.iter().filter(move |_| grant != Grant::AgentIdentity);
-    own.chain(party.role.into_iter().flat_map(|role| role.spec.scopes.iter()))
+    let scopes = own.chain(party.role.into_iter().flat_map(|role| role.spec.scopes.iter()));
+    // An Agent Auth request has the agent's capabilities in the place of scopes.
+    let capabilities =
+        party.hosted.filter(|_| is_signed).into_iter().flat_map(Hosted::capabilities);
+    scopes.filter(move |_| !is_signed).chain(capabilities)
 }

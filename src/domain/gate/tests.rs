@@ -29,7 +29,12 @@ impl World {
         let identifier = &self.resource.spec.identifier;
         Case {
             issuer: &self.issuer,
-            party: Party { agent: &self.agent, role: Some(&self.role), trust: samples::trust() },
+            party: Party {
+                agent: &self.agent,
+                role: Some(&self.role),
+                trust: samples::trust(),
+                hosted: None,
+            },
             grant,
             audience: Some(Audience { identifier, registered: Some(&self.resource) }),
             want,

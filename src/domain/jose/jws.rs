@@ -34,6 +34,14 @@ pub struct Header {
     crit: Option<Value>,
 }
 
+impl Header {
+    /// RFC 7515 §4.1.9: `typ` ignores case, and may start with `application/`.
+    pub fn is_typed(&self, typ: &str) -> bool {
+        let own = self.typ.as_deref().unwrap_or("jwt").to_ascii_lowercase();
+        own.strip_prefix("application/").unwrap_or(&own) == typ
+    }
+}
+
 impl Jws {
     pub fn parse(text: &str) -> Option<Self> {
         let (signed, signature) = text.rsplit_once('.').filter(|_| text.len() <= MAX_BYTES)?;
@@ -48,10 +56,12 @@ impl Jws {
         })
     }
 
-    /// RFC 7515 §4.1.9: `typ` ignores case, and may start with `application/`.
+    pub fn header_of(text: &str) -> Option<Header> {
+        decode(text.split('.').next()?)
+    }
+
     pub fn is_typed(&self, typ: &str) -> bool {
-        let own = self.header.typ.as_deref().unwrap_or("jwt").to_ascii_lowercase();
-        own.strip_prefix("application/").unwrap_or(&own) == typ
+        self.header.is_typed(typ)
     }
 
     pub fn text(&self, claim: &str) -> Option<&str> {

@@ -1,5 +1,6 @@
 //! `…/agents`
 
+use axum::extract::Request;
 use serde::{Deserialize, Serialize};
 use time::Duration;
 use utoipa::{IntoParams, ToSchema};
@@ -7,6 +8,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::in_issuer;
 use crate::domain::activity::{Activity, Usage};
 use crate::domain::agent::{Agent, AgentSpec, AgentStatus};
+use crate::domain::agent_auth::tenure::{Phase, Tenure};
 use crate::domain::id::AgentId;
 use crate::domain::lifecycle::Lifecycle;
 use crate::domain::permission::Area;
@@ -14,9 +16,11 @@ use crate::domain::state::StateChange;
 use crate::domain::trust::{Score, Term};
 use crate::domain::verifier::VerifierKind;
 use crate::domain::{Fields, Timestamp};
+use crate::http::extract::segment;
 use crate::http::extract::{Id, Query};
 use crate::http::openapi::{Api, doc};
 use crate::http::reply::{self, Reply};
+use crate::service::agent_auth::lifecycle;
 use crate::service::inventory::{self, Entry};
 use crate::service::{Manager, agents};
 use crate::store::agents::AgentFilter;
@@ -35,6 +39,11 @@ pub fn api() -> Api {
             "/{agent}/revoke-tokens",
             revoke_tokens,
             doc("Revoke all its tokens").data::<AgentView>(),
+        )
+        .delete(
+            "/{agent}/grants/{grant}",
+            revoke_grant,
+            doc("Take a capability, by its name, from an Agent Auth agent"),
         )
         .get(
             "/{agent}/trust",
@@ -78,6 +87,12 @@ async fn revoke_tokens(manager: Manager, Id(id): Id<AgentId>) -> Reply {
     show(&manager, agents::revoke_tokens(&manager, id).await?).await
 }
 
+async fn revoke_grant(manager: Manager, Id(id): Id<AgentId>, request: Request) -> Reply {
+    let name = segment(&mut request.into_parts().0, "grant").await?.unwrap_or_default();
+    lifecycle::revoke_grant(&manager, id, &name).await?;
+    reply::no_content()
+}
+
 pub async fn show(manager: &Manager, agent: Agent) -> Reply {
     reply::item(agent.stamps, AgentView::from(inventory::describe(manager, agent).await?))
 }
@@ -93,13 +108,24 @@ pub struct AgentView {
     open_anomalies: i64,
     #[serde(flatten)]
     usage: Usage,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    agent_auth: Option<TenureView>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct TenureView {
+    /// As the protocol reports it, by its clocks.
+    status: Phase,
+    #[serde(flatten)]
+    tenure: Tenure,
 }
 
 impl From<Entry> for AgentView {
     fn from(entry: Entry) -> Self {
         let verifiers = entry.verifier_kinds();
-        let Entry { agent, lifecycle, needs_review, open_anomalies, usage, .. } = entry;
-        Self { agent, verifiers, lifecycle, needs_review, open_anomalies, usage }
+        let Entry { agent, lifecycle, needs_review, open_anomalies, usage, tenure, .. } = entry;
+        let agent_auth = tenure.map(|(tenure, status)| TenureView { status, tenure });
+        Self { agent, verifiers, lifecycle, needs_review, open_anomalies, usage, agent_auth }
     }
 }
 

@@ -4,9 +4,12 @@ mod agents;
 mod anomalies;
 mod api_keys;
 mod applications;
+mod approvals;
+mod capabilities;
 mod client;
 mod delegations;
 mod events;
+mod hosts;
 mod idempotency;
 mod issuers;
 mod members;
@@ -45,6 +48,9 @@ pub fn api(app: &App) -> Api {
         applications::api(),
         trusted_issuers::api(),
         delegations::api(),
+        approvals::api(),
+        hosts::api(),
+        capabilities::api(),
         organizations::api(),
         members::api(),
         anomalies::api(),

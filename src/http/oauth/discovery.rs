@@ -60,7 +60,7 @@ pub async fn metadata(Published(tenant): Published) -> Response {
         "userinfo_endpoint": url("/userinfo"),
         "jwks_uri": url("/.well-known/jwks.json"),
         "scopes_supported": scopes,
-        "grant_types_supported": Grant::ALL,
+        "grant_types_supported": Grant::of_oauth().collect::<Vec<_>>(),
         "authorization_grant_profiles_supported": ["urn:ietf:params:oauth:grant-profile:id-jag"],
         "response_types_supported": ["code"],
         "response_modes_supported": ["query"],

@@ -60,9 +60,8 @@ fn of_refusal(grant: Grant, refusal: &Refusal) -> (StatusCode, &'static str) {
         Pending => in_aid(BAD, "registration_pending"),
         Gone(AgentStatus::Deleted) => in_aid(BAD, "agent_not_registered"),
         Gone(_) => in_aid(StatusCode::FORBIDDEN, "access_denied"),
-        Expired | Revoked | NoRole | UserStopped | NoDelegation | Ancestor | TooDeep(_) => {
-            (BAD, "invalid_grant")
-        }
+        Expired | Lapsed | Outlived | HostStopped(_) | Revoked | NoRole | UserStopped
+        | NoDelegation | Ancestor | TooDeep(_) => (BAD, "invalid_grant"),
         ApplicationStopped => INVALID_CLIENT,
         Unbound => (BAD, "invalid_dpop_proof"),
         Grant(_) => (BAD, "unauthorized_client"),

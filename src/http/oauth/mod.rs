@@ -11,7 +11,8 @@ mod userinfo;
 
 use axum::routing::any;
 
-pub use self::request::parse_form;
+pub use self::discovery::Published;
+pub use self::request::{credentials_in, parse_form};
 pub use self::token::Wish;
 use super::openapi::{Api, doc};
 use crate::domain::client_metadata::ClientMetadata;

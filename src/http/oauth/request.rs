@@ -119,7 +119,7 @@ impl Posted {
                 )
                 .into());
             }
-            Some(header) => match in_header(header) {
+            Some(header) => match credentials_in(header) {
                 sent if form.client_id.is_none_or(|id| id == sent.id) => Some(sent),
                 _ => {
                     return Err(Invalid::new(
@@ -137,7 +137,7 @@ impl Posted {
     }
 }
 
-fn in_header(header: &Authorization) -> Credentials {
+pub fn credentials_in(header: &Authorization) -> Credentials {
     let (Authorization::Basic(text) | Authorization::Bearer(text) | Authorization::Dpop(text)) =
         header;
     let Some((id, secret)) = text.split_once(':') else {

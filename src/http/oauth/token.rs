@@ -90,7 +90,9 @@ pub struct TokenReply {
 
 pub async fn token(posted: Posted) -> Result<impl IntoResponse> {
     let request: TokenRequest = posted.parse()?;
-    let grant = Grant::parse(&request.grant_type).ok_or_else(unsupported_grant)?;
+    let grant = Grant::of_oauth()
+        .find(|grant| grant.as_str() == request.grant_type)
+        .ok_or_else(unsupported_grant)?;
     let opaque = grant == Grant::AgentIdentity && request.wants_api_key()?;
     let ask = Ask { dpop: posted.dpop()?, opaque, ..posted.parse::<Wish>()?.into_ask()? };
     let Issued { token, claims, refresh_token, id_token } = match grant {
@@ -195,7 +197,7 @@ fn required<'a>(name: &str, value: &'a Option<String>) -> Result<&'a str> {
 }
 
 fn unsupported_grant() -> Problem {
-    let known: Vec<_> = Grant::ALL.iter().map(|grant| grant.as_str()).collect();
+    let known: Vec<_> = Grant::of_oauth().map(|grant| grant.as_str()).collect();
     let message = format!("grant_type must be one of {}", known.join(", "));
     Problem::new(StatusCode::BAD_REQUEST, message).code("unsupported_grant_type")
 }

@@ -4,7 +4,10 @@ use super::session::path;
 use super::view::*;
 use super::{Done, console, done, enrolment, names};
 use crate::domain::agent::{Agent, AgentStatus};
+use crate::domain::agent_auth::host::HostStatus;
+use crate::domain::agent_auth::tenure::Tenure;
 use crate::domain::application::Application;
+use crate::domain::id::HostId;
 use crate::domain::id::{AgentId, ApplicationId, DelegationId, PasskeyId};
 use crate::domain::scope::Scopes;
 use crate::http::extract::Id;
@@ -12,6 +15,7 @@ use crate::http::problem::Result;
 use crate::service::sign_in::{self, Person};
 use crate::service::{agents, applications, delegations};
 use crate::store::agents::AgentFilter;
+use crate::store::hosts::HostFilter;
 use crate::store::{self, Db, PageRequest, record};
 
 const SHOWN: i64 = 100;
@@ -35,6 +39,7 @@ pub async fn page(person: Person, agents: PageRequest<AgentId>) -> Result<Page> 
         .with(inbox)
         .with(acting(&person, db).await?)
         .with(owned(&person, db, agents).await?)
+        .with_any(hosts(&person, db).await?)
         .with_any(signed_in_to(&person, db).await?)
         .with(passkeys(&person, db).await?))
 }
@@ -79,18 +84,23 @@ async fn owned(person: &Person, db: &mut Db, page: PageRequest<AgentId>) -> Resu
         &page.items.iter().map(|it| it.id.0).collect::<Vec<_>>(),
     )
     .await?;
+    let ids: Vec<_> = page.items.iter().map(|agent| agent.id).collect();
+    let tenures = record::several::<Tenure>(db, person.tenant.id(), &ids).await?;
     let row = |agent: &Agent| {
-        let stop = Form::new(
-            "POST",
-            path(person, &format!("/account/agents/{}/stop", agent.id)),
-            "Suspend",
-        )
-        .asks("Suspend", "It stops at once. Only an administrator can start it again.");
+        let phase =
+            tenures.iter().find(|it| it.id == agent.id).map(|it| it.phase(agent, person.app.now()));
+        let (verb, consequence) = match phase {
+            Some(_) => ("Revoke", "It stops at once, for good."),
+            None => ("Suspend", "It stops at once. Only an administrator can start it again."),
+        };
+        let stop =
+            Form::new("POST", path(person, &format!("/account/agents/{}/stop", agent.id)), verb)
+                .asks(verb, consequence);
         let stop =
             Html::from_iter((agent.state.status == AgentStatus::Active).then(|| stop.dangerous()));
         row![
             stacked(names::agent(agent), code(agent.id)),
-            names::standing(agent),
+            names::standing(agent, phase),
             usage.get(&agent.id.0).and_then(|it| it.last_used_at),
             stop
         ]
@@ -99,6 +109,33 @@ async fn owned(person: &Person, db: &mut Db, page: PageRequest<AgentId>) -> Resu
         .continued(page.next_cursor.map(|cursor| format!("?cursor={cursor}")))
         .or("You answer for no agent. An administrator can make you an agent's owner.");
     Ok(Section::new("Agents that you own", table))
+}
+
+async fn hosts(person: &Person, db: &mut Db) -> Result<Option<Section>> {
+    let filter =
+        HostFilter { user_id: Some(person.user.id), status: Some(HostStatus::Active), q: None };
+    let hosts = store::hosts::list(person.tenant.id(), &filter)
+        .page(db, PageRequest::first(SHOWN))
+        .await?
+        .items;
+    let rows = hosts.iter().map(|host| {
+        let revoke =
+            Form::new("DELETE", path(person, &format!("/account/hosts/{}", host.id)), "Revoke");
+        let revoke = revoke.asks(
+            "Revoke",
+            "All its agents stop at once, and this installation is locked out for good.",
+        );
+        row![
+            strong(&host.spec.name),
+            &host.spec.default_capabilities,
+            host.stamps.created_at,
+            revoke.dangerous()
+        ]
+    });
+    let table = Table::new(&["Host", "Allowed without asking", "Added", ""], rows);
+    Ok((!hosts.is_empty()).then(|| {
+        Section::new("Your hosts", table).note("The programs whose agents can ask to act for you.")
+    }))
 }
 
 async fn signed_in_to(person: &Person, db: &mut Db) -> Result<Option<Section>> {
@@ -155,5 +192,10 @@ pub async fn sign_out_of(person: Person, Id(id): Id<ApplicationId>) -> Done {
 
 pub async fn stop_agent(person: Person, Id(id): Id<AgentId>) -> Done {
     agents::stop_own(&person, id).await?;
+    done()
+}
+
+pub async fn revoke_host(person: Person, Id(id): Id<HostId>) -> Done {
+    crate::service::hosts::revoke_own(&person, id).await?;
     done()
 }

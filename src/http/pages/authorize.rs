@@ -55,7 +55,9 @@ pub async fn get(Browser(visit, person): Browser, RawQuery(query): RawQuery) -> 
         (None, [only]) => only.to_string(),
         (Some(asked), registered) if registered.iter().any(|uri| uri.matches(&asked)) => asked,
         _ => {
-            return Err(Invalid::new("redirect_uri", "is not one that the client registered").into());
+            return Err(
+                Invalid::new("redirect_uri", "is not one that the client registered").into()
+            );
         }
     };
 

@@ -44,6 +44,7 @@ pub fn router() -> Router<App> {
         .route("/account/passkeys/{passkey}", delete(account::remove_passkey))
         .route("/account/delegations/{delegation}", delete(account::revoke_delegation))
         .route("/account/applications/{application}", delete(account::sign_out_of))
+        .route("/account/hosts/{host}", delete(account::revoke_host))
         .route("/account/agents/{agent}/stop", post(account::stop_agent))
         .nest("/console", console::router());
     let front_door = async |State(app): State<App>| {

@@ -2,6 +2,7 @@
 
 use super::view::{Html, badge, join, row, text};
 use crate::domain::agent::{Agent, AgentStatus, Grant};
+use crate::domain::agent_auth::tenure::Phase;
 use crate::domain::user::User;
 
 pub fn agent(agent: &Agent) -> Html {
@@ -16,10 +17,10 @@ pub fn user(user: &User) -> String {
 }
 
 /// Whether it can act, in one word.
-pub fn standing(agent: &Agent) -> Html {
+pub fn standing(agent: &Agent, phase: Option<Phase>) -> Html {
     match agent.state.status {
         AgentStatus::Active if !agent.spec.policy.enabled => badge("switched off"),
-        status => badge(status),
+        status => phase.map_or_else(|| badge(status), badge),
     }
 }
 
@@ -32,5 +33,6 @@ pub fn grant(grant: Grant) -> &'static str {
         Grant::AuthorizationCode => "Authorization code",
         Grant::JwtBearer => "ID-JAG",
         Grant::RefreshToken => "Refresh token",
+        Grant::AgentAuth => "Agent Auth",
     }
 }

@@ -17,18 +17,27 @@ use crate::service::delegations::{self, Consent};
 use crate::service::registrations::Verdict;
 use crate::service::sign_in::{Person, Presence};
 use crate::service::{Change, Error, Result, registrations};
+use crate::service::{Manager, agent_auth};
+use crate::store::record;
 
 bounded!(TermSeconds, 60, MAX_TERM.whole_seconds());
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Answer {
+    #[serde(default)]
+    #[schema(ignore)]
     pub approve: bool,
     /// For a registration.
     pub role_id: Option<RoleId>,
     /// Those that were left ticked.
     #[serde(default)]
     pub scopes: Scopes,
-    /// How long a delegation is to last.
+    /// The places, from 0, of the capabilities that were left ticked. All, if absent.
+    pub items: Option<Vec<usize>>,
+    /// Those of them without constraints become the host's defaults.
+    #[serde(default)]
+    pub remember: bool,
+    /// How many seconds a delegation or a grant is to last.
     pub term: Option<TermSeconds>,
 }
 
@@ -53,11 +62,44 @@ pub async fn answer(
         let sign_in = presence.and_then(|it| it.for_approval(id)).ok_or_else(unconfirmed)?;
         approve(&mut change, person, &mut approval, answer, sign_in).await?
     } else {
-        deny(&mut change, person, &approval).await?
+        deny(&mut change, person, &approval, answer).await?
     };
     close(&mut change, approval, answer.approve).await?;
     change.commit().await?;
     Ok(next)
+}
+
+/// An API client's answer to a question for administrators. A user's own is theirs alone to give.
+pub async fn decide(manager: &Manager, id: ApprovalId, answer: &Answer) -> Result<()> {
+    manager.refuse_session()?;
+    let found =
+        record::find::<Approval>(&mut *manager.app.db().await?, manager.issuer(), id).await?;
+    let area =
+        found.and_then(|approval| approval.question.area()).ok_or(Error::NotFound("request"))?;
+    let mut change = manager.change(area).await?;
+    let approval = lock_open(&mut change, manager.issuer(), id).await?;
+    match &approval.question {
+        Question::Capabilities(request) => {
+            agent_auth::answer::capabilities(
+                &mut change,
+                &manager.tenant,
+                &approval,
+                request,
+                answer,
+            )
+            .await?
+        }
+        _ => {
+            registrations::settle(
+                &mut change,
+                &approval,
+                if answer.approve { Verdict::Admit(answer.role_id) } else { Verdict::Reject },
+            )
+            .await?
+        }
+    }
+    close(&mut change, approval, answer.approve).await?;
+    change.commit().await
 }
 
 async fn approve(
@@ -78,6 +120,12 @@ async fn approve(
             registrations::settle(change, approval, Verdict::Admit(answer.role_id)).await?;
             Ok(None)
         }
+        Question::Capabilities(request) => {
+            agent_auth::answer::capabilities(change, &person.tenant, approval, request, answer)
+                .await
+                .map(|()| None)
+        }
+        Question::Claim { .. } => agent_auth::answer::claim(change, approval).await.map(|()| None),
         Question::SignIn { application, scopes, redirect } => {
             let terms = terms(Holder::Application(*application), Grant::AuthorizationCode, scopes);
             authorizations::issue_code(change, person, terms, redirect).await.map(Some)
@@ -111,6 +159,7 @@ async fn deny(
     change: &mut Change<'_>,
     person: &Person,
     approval: &Approval,
+    answer: &Answer,
 ) -> Result<Option<String>> {
     match &approval.question {
         Question::Registration { .. } => {
@@ -125,6 +174,11 @@ async fn deny(
                 &refusal,
             )))
         }
-        Question::Consent { .. } | Question::Device { .. } => Ok(None),
+        Question::Capabilities(request) => {
+            agent_auth::answer::capabilities(change, &person.tenant, approval, request, answer)
+                .await
+                .map(|()| None)
+        }
+        Question::Consent { .. } | Question::Device { .. } | Question::Claim { .. } => Ok(None),
     }
 }

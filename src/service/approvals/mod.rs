@@ -5,7 +5,7 @@ mod answer;
 use serde_json::json;
 use time::Duration;
 
-pub use self::answer::{Answer, answer};
+pub use self::answer::{Answer, answer, decide};
 use super::directory::Tenant;
 use super::{App, Change, Error, Found, Result, limits};
 use crate::crypto::random;
@@ -158,6 +158,6 @@ pub(super) async fn close(
 fn note(change: &mut Change<'_>, verb: &str, approval: &Approval) {
     let subject =
         Subject::within(approval.issuer_id).agent(approval.agent_id).user(approval.user_id);
-    let data = json!({"kind": approval.question.kind(), "expires_at": approval.expires_at});
+    let data = json!({"kind": approval.question.kind(), "expires_at": approval.expires_at, "binding_message": approval.question.binding_message()});
     change.record(format!("approval.{verb}"), subject.and("approval_id", approval.id), data);
 }

@@ -1,8 +1,11 @@
 //! An agent with its verifiers and history, parsed once for each revision.
 
+use std::sync::Arc;
+
 use time::Duration;
 use uuid::Uuid;
 
+use super::Hosting;
 use super::Tenant;
 use crate::domain::Timestamp;
 use crate::domain::activity::History;
@@ -21,6 +24,7 @@ pub struct KnownAgent {
     pub agent: Agent,
     pub verifiers: Vec<Verifier>,
     pub history: History,
+    pub hosting: Option<Arc<Hosting>>,
     owner_trust: Score,
     revision: Uuid,
     loaded_at: Timestamp,
@@ -34,7 +38,8 @@ impl KnownAgent {
         };
         let (history, owner_trust) = trust_inputs(db, &agent, now).await?;
         let verifiers = store::verifiers::of_agents(db, issuer, &[id]).await?;
-        Ok(Some(Self { agent, verifiers, history, owner_trust, revision, loaded_at: now }))
+        let hosting = Hosting::load(db, &agent).await?.map(Arc::new);
+        Ok(Some(Self { agent, verifiers, history, hosting, owner_trust, revision, loaded_at: now }))
     }
 
     pub(super) fn is_current(&self, revision: Uuid, now: Timestamp) -> bool {
@@ -48,6 +53,7 @@ impl KnownAgent {
         Party {
             agent: &self.agent,
             role: tenant.role(self.agent.spec.role_id),
+            hosted: self.hosting.as_ref().map(|hosting| hosting.for_gate(now)),
             trust: AgentTrust::new(created_at, &self.history, self.owner_trust, now),
         }
     }
@@ -56,7 +62,11 @@ impl KnownAgent {
     pub(super) fn weight(&self) -> usize {
         let verifiers =
             self.verifiers.iter().map(|verifier| 500 + super::weight_of(&verifier.spec));
-        1000 + super::weight_of(&self.agent) + verifiers.sum::<usize>()
+        let hosting = self
+            .hosting
+            .as_ref()
+            .map_or(0, |it| super::weight_of(&(&it.tenure, &it.host, &it.user)));
+        1000 + hosting + super::weight_of(&self.agent) + verifiers.sum::<usize>()
     }
 }
 

@@ -4,6 +4,7 @@
 //! value only if it has that revision. Nothing is ever invalidated, so nothing can be missed.
 
 mod freshness;
+mod hosting;
 mod known_agent;
 mod tenant;
 
@@ -15,6 +16,7 @@ use tokio::sync::{Mutex, MutexGuard};
 use uuid::Uuid;
 
 use self::freshness::{Freshness, Revisions};
+pub use self::hosting::{Hosting, Offered};
 pub use self::known_agent::{KnownAgent, trust_inputs};
 pub use self::tenant::Tenant;
 use super::{App, Error, Result};
@@ -161,7 +163,11 @@ impl View<'_> {
             let loaded = KnownAgent::load(self.app, issuer, id).await?.map(Arc::new);
             Ok(loaded.inspect(|known| directory.agents.insert((issuer, id), known.clone())))
         };
-        directory.loading.once(id.0, cached, load).await
+        let known = directory.loading.once(id.0, cached, load).await?;
+        if let Some(hosting) = known.as_ref().and_then(|known| known.hosting.as_ref()) {
+            Box::pin(hosting.catch_up(self.app)).await?;
+        }
+        Ok(known)
     }
 
     /// The token must have been named in [`look`].

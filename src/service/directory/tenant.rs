@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use secrecy::ExposeSecret;
 use uuid::Uuid;
 
+use super::Offered;
 use crate::crypto::{KeyPair, Keyring, Signer, Verifier};
 use crate::domain::Timestamp;
 use crate::domain::gate::Audience;
@@ -30,6 +31,8 @@ pub struct Tenant {
     pub roles: Vec<Role>,
     pub resources: Vec<Resource>,
     pub trusted_issuers: Vec<TrustedIssuer>,
+    /// In the order of their names.
+    pub capabilities: Vec<Offered>,
     by_identifier: HashMap<String, usize>,
     keys: Vec<Key>,
 }
@@ -53,12 +56,16 @@ impl Tenant {
             let verifier = Verifier::from_jwk(&record.jwk.0, record.alg)?;
             Ok(Key { record, verifier, signer: OnceLock::new() })
         });
+        let mut capabilities: Vec<_> =
+            record::all(db, id).await?.into_iter().map(Offered::new).collect();
+        capabilities.sort_by(|a, b| a.capability.spec.name.cmp(&b.capability.spec.name));
         Ok(Some(Self {
             url: format!("{}/{}", app.public_url, issuer.slug),
             url_by_id: format!("{}/{id}", app.public_url),
             management_audience: format!("{}/v1", app.public_url),
             issuer,
             revision,
+            capabilities,
             trusted_issuers: record::all(db, id).await?,
             keys: keys.collect::<Result<_>>()?,
             roles: record::all(db, id).await?,
@@ -91,6 +98,12 @@ impl Tenant {
     /// The trusted issuers through which people can sign in.
     pub fn providers(&self) -> impl Iterator<Item = &TrustedIssuer> {
         self.trusted_issuers.iter().filter(|trusted| trusted.spec.client_id.is_some())
+    }
+
+    pub fn capability(&self, name: &str) -> Option<&Offered> {
+        self.capabilities.get(
+            self.capabilities.binary_search_by(|it| (*it.capability.spec.name).cmp(name)).ok()?,
+        )
     }
 
     pub fn role(&self, id: Option<RoleId>) -> Option<&Role> {
@@ -146,6 +159,11 @@ impl Tenant {
         let roles = self.roles.iter().map(|role| &role.spec.scopes);
         let scopes = roles.chain(self.resources.iter().map(|resource| &resource.spec.scopes));
         let parts: usize = scopes.map(|scopes| 500 + super::weight_of(scopes)).sum();
-        super::weight_of(&(&self.issuer, &self.trusted_issuers)) + parts + 8000 * self.keys.len()
+        let capabilities: usize =
+            self.capabilities.iter().map(|it| 500 + super::weight_of(&it.capability)).sum();
+        super::weight_of(&(&self.issuer, &self.trusted_issuers))
+            + parts
+            + capabilities
+            + 8000 * self.keys.len()
     }
 }

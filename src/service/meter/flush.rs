@@ -6,6 +6,7 @@ use uuid::Uuid;
 
 use super::{MAX_PENDING, Reading};
 use crate::domain::activity::Activity;
+use crate::domain::agent::Grant;
 use crate::domain::anomaly::{AnomalyKind, Burst};
 use crate::domain::event::{Actor, Subject};
 use crate::domain::id::AgentId;
@@ -56,11 +57,11 @@ async fn write(app: &App, readings: &[Reading]) -> Result<()> {
         let agent = &reading.agent.agent;
         let actor = Actor::agent(agent);
         (change.origin, change.now) = (Origin { actor, ..origin_of(reading) }, reading.at);
-        change.record(
-            "machine.token.issued",
-            Subject::within(agent.issuer_id).agent(agent.id),
-            data,
-        );
+        let kind = match reading.grant {
+            Grant::AgentAuth => "capability.executed",
+            _ => "machine.token.issued",
+        };
+        change.record(kind, Subject::within(agent.issuer_id).agent(agent.id), data);
     }
     change.commit().await
 }

@@ -34,7 +34,7 @@ pub struct Reading {
     pub verifier: Option<VerifierId>,
     pub delegation: Option<DelegationId>,
     pub anomaly: Option<AnomalyKind>,
-    /// The data of a `machine.token.issued` event, if the issuer wants those.
+    /// The data of its event: always for an execution, and for a token if the issuer wants those.
     pub event: Option<Box<Value>>,
 }
 

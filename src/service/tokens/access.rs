@@ -91,8 +91,10 @@ pub fn verified(proof: &str, target: &Target<'_>, now: Timestamp) -> Result<Dpop
 /// Called only once the caller is known, so that strangers cannot fill the table.
 pub(super) async fn spend(view: &View<'_>, proof: Option<&Dpop>) -> Result<(), TokenError> {
     let Some(Dpop { thumbprint, jti, accepted_until, .. }) = proof else { return Ok(()) };
-    let (db, value) = (&mut *view.app.db().await?, format!("dpop {thumbprint} {jti}"));
-    let is_new =
-        store::tokens::spend(db, view.tenant.id(), value.as_bytes(), *accepted_until).await?;
+    let is_new = view
+        .app
+        .spender
+        .spend(view.tenant.id(), format!("dpop {thumbprint} {jti}"), *accepted_until, None)
+        .await?;
     if is_new { Ok(()) } else { Err(TokenError::Dpop("it has been used before".into())) }
 }

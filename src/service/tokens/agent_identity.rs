@@ -75,8 +75,7 @@ async fn check_proof(
     match checked {
         Ok(proof) if is_registered && tenant.settings().single_use_proofs => {
             let (value, expiry) = proof.replay_key();
-            let is_new =
-                store::tokens::spend(&mut *app.db().await?, tenant.id(), &value, expiry).await?;
+            let is_new = app.spender.spend(tenant.id(), value, expiry, None).await?;
             Ok(if is_new { Ok(()) } else { Err(ProofError::Replayed) })
         }
         checked => Ok(checked.map(drop)),

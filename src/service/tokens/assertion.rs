@@ -96,12 +96,6 @@ async fn check_own(
         Err(why) => return Ok(Err(why)),
     };
     let value = format!("assertion {} {jti}", known.agent.id);
-    let is_new = store::tokens::spend(
-        &mut *view.app.db().await?,
-        tenant.id(),
-        value.as_bytes(),
-        expiry + LEEWAY,
-    )
-    .await?;
+    let is_new = view.app.spender.spend(tenant.id(), value, expiry + LEEWAY, None).await?;
     Ok(if is_new { Ok(()) } else { Err("has been used before") })
 }

@@ -10,6 +10,7 @@ use super::{Ask, Call, Issued, TokenError, presented};
 use crate::domain::Timestamp;
 use crate::domain::agent::{Agent, Grant};
 use crate::domain::approval::Question;
+use crate::domain::claims::AuthMethod;
 use crate::domain::claims::{Claims, Lineage};
 use crate::domain::delegation::{Basis, Need};
 use crate::domain::dpop::s256;
@@ -57,6 +58,11 @@ async fn of_own_token(view: &View<'_>, claims: Claims) -> Result<Standing, Token
     };
     let user =
         user.ok_or(TokenError::Subject("is an agent's own token, and stands for no user"))?;
+    if claims.auth_method == AuthMethod::AgentAuth {
+        return Err(TokenError::Subject(
+            "is for one execution of a capability, and cannot be passed on",
+        ));
+    }
     if view.tenant.is_management(claims.resource()) {
         return Err(TokenError::Subject("is for management, which no agent may reach"));
     }

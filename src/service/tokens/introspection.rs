@@ -7,6 +7,7 @@ use super::{Call, TokenError, presented};
 use crate::domain::Invalid;
 use crate::domain::permission::Access;
 use crate::service::Error;
+use crate::service::directory::View;
 use crate::service::limits::{self, Anonymous};
 
 pub async fn introspect(
@@ -15,19 +16,7 @@ pub async fn introspect(
     token: Option<&str>,
 ) -> Result<Verdict, TokenError> {
     let (view, claims) = presented::open(&call, credentials, token.unwrap_or_default()).await?;
-    let inspector = match credentials {
-        Some(sent) => Some(Inspector::authenticate(&call, &view, sent, Access::Read).await?),
-        None if view.tenant.settings().insecure_open_introspection => {
-            limits::charge_address(
-                call.app,
-                Some(&view.tenant),
-                call.from,
-                Anonymous::Introspection,
-            )?;
-            None
-        }
-        None => return Err(call.failed(&view, no_credentials())),
-    };
+    let inspector = inspector(&call, &view, credentials).await?;
     token.ok_or_else(|| Error::from(Invalid::required("token")))?;
 
     let Some(claims) = claims else { return Ok(Err(Inactive::Invalid)) };
@@ -37,4 +26,40 @@ pub async fn introspect(
         _ => None,
     };
     Ok(judge(&view, claims, at).await?)
+}
+
+/// `None` where introspection is open and no credentials came.
+async fn inspector<'a>(
+    call: &Call<'_>,
+    view: &'a View<'_>,
+    credentials: Option<&Credentials>,
+) -> Result<Option<Inspector<'a>>, TokenError> {
+    match credentials {
+        Some(sent) => Inspector::authenticate(call, view, sent, Access::Read).await.map(Some),
+        None if view.tenant.settings().insecure_open_introspection => {
+            limits::charge_address(
+                call.app,
+                Some(&view.tenant),
+                call.from,
+                Anonymous::Introspection,
+            )?;
+            Ok(None)
+        }
+        None => Err(call.failed(view, no_credentials())),
+    }
+}
+
+/// Authenticates an API or an administrator, and returns the API's identifier.
+pub async fn api_of<'a>(
+    call: &Call<'_>,
+    view: &'a View<'_>,
+    credentials: Option<&Credentials>,
+) -> Result<Option<&'a str>, TokenError> {
+    match inspector(call, view, credentials).await? {
+        Some(Inspector::Resource(resource)) => Ok(Some(&resource.spec.identifier)),
+        Some(Inspector::Admin(_)) | None => Ok(None),
+        Some(_) => Err(TokenError::Client(
+            "this takes the credentials of a resource, or an API key".into(),
+        )),
+    }
 }

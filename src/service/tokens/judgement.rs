@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::standing::{Standing, Step};
 use crate::domain::application::Application;
 use crate::domain::authorization::Authorization;
+use crate::domain::claims::AuthMethod;
 use crate::domain::claims::Claims;
 use crate::domain::delegation::Delegation;
 use crate::domain::gate::{self, Audience, Case, Refusal, Want, person};
@@ -68,12 +69,13 @@ async fn examine(view: &View<'_>, claims: Claims, at: Option<&str>) -> Result<Li
     let audience = at.or(claims.resource()).map(|identifier| tenant.audience(identifier));
     let mut scopes = claims.scopes();
     // Boxed to keep an agent's own token, which needs none of this, cheap.
-    let (mut standing, own) = match claims.user_id() {
-        Some(_) => Box::pin(load_standing(view, &claims, audience, &mut scopes))
-            .await
-            .map(|(it, own)| (Some(it), own))?,
-        None => (None, None),
-    };
+    let (mut standing, own) =
+        match claims.user_id().filter(|_| claims.auth_method != AuthMethod::AgentAuth) {
+            Some(_) => Box::pin(load_standing(view, &claims, audience, &mut scopes))
+                .await
+                .map(|(it, own)| (Some(it), own))?,
+            None => (None, None),
+        };
 
     if let Some(known) = &agent {
         let ancestors = standing.as_ref().map(|it| it.ancestors(tenant, now)).unwrap_or_default();
@@ -90,14 +92,11 @@ async fn examine(view: &View<'_>, claims: Claims, at: Option<&str>) -> Result<Li
         scopes = permit.scopes().clone();
     }
     let chain = standing.iter_mut().flat_map(|it| it.above.drain(..)).chain(own).collect();
-    Ok(Live {
-        claims,
-        scopes,
-        tenant: tenant.clone(),
-        agent,
-        user: standing.map(|it| it.user),
-        chain,
-    })
+    let of_host = || {
+        agent.as_ref()?.hosting.as_ref()?.user.clone().filter(|it| claims.delegator == Some(it.id))
+    };
+    let user = standing.map(|it| it.user).or_else(of_host);
+    Ok(Live { claims, scopes, tenant: tenant.clone(), agent, user, chain })
 }
 
 /// Also returns the token's own step of the chain, and narrows `scopes` to what the application at

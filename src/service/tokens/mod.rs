@@ -19,6 +19,7 @@ pub mod redemption;
 pub mod revocation;
 mod standing;
 
+pub(super) use self::minting::sign;
 use std::net::IpAddr;
 
 use super::directory::View;

@@ -1,5 +1,6 @@
 //! The one page on which a person answers any approval.
 
+pub mod capabilities;
 mod wording;
 
 use axum::Json;

@@ -21,6 +21,8 @@ use crate::store::record;
 pub fn summary(question: &Question) -> &'static str {
     match question {
         Question::Registration { .. } => "Asks to join",
+        Question::Capabilities(_) => "Asks for capabilities",
+        Question::Claim { .. } => "Asks to be claimed",
         Question::SignIn { .. } => "Asks to sign you in",
         Question::Connection { .. } | Question::Consent { .. } | Question::Device { .. } => {
             "Asks to act for you"
@@ -54,6 +56,9 @@ pub async fn question(person: &Person, approval: &Approval) -> Result<(Page, Vec
     let (facts, warning) = match &approval.question {
         Question::Registration { key } => {
             return Ok(registration(person, approval, &asker.agent, key));
+        }
+        Question::Capabilities(_) | Question::Claim { .. } => {
+            return super::capabilities::question(person, approval, &asker.agent).await;
         }
         Question::Connection { redirect, .. } => {
             let is_unvetted = asker.agent.origin == Provenance::SelfRegistered;

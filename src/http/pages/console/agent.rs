@@ -44,6 +44,7 @@ pub async fn page(console: Console, Id(id): Id<AgentId>) -> Result<Page> {
         }))
         .with_any(anomalies(console, &entry).await?)
         .with(columns(join![identity(console, &entry), ownership(console, &entry)]))
+        .with_any(super::hosts::tenure(console, &entry).await?)
         .with(activity(console, agent).await?)
         .with(columns(join![policy(console, agent), trust(console, agent).await?]))
         .with(credentials(console, agent).await?)
@@ -258,6 +259,7 @@ async fn credentials(console: &Console, agent: &Agent) -> Result<Section> {
             Credential::AssertionKeys { keys: KeySource::Jwks(set) } => {
                 ("Public key", set.keys.iter().map(|key| key.thumbprint() + " ").collect())
             }
+            Credential::AgentAuthKey { key, .. } => ("Agent Auth key", key.identity()),
             Credential::Federated(workload) => {
                 ("Workload", format!("{} at {}", workload.subject, workload.issuer))
             }

@@ -100,7 +100,10 @@ pub fn badges(_console: &Console, entry: &Entry) -> Html {
     ];
     let concerns =
         concerns.into_iter().flatten().filter(|_| entry.agent.state.status == AgentStatus::Active);
-    [names::standing(&entry.agent)].into_iter().chain(concerns).collect()
+    [names::standing(&entry.agent, entry.tenure.as_ref().map(|it| it.1))]
+        .into_iter()
+        .chain(concerns)
+        .collect()
 }
 
 /// The fields that say what an agent may have.

@@ -42,13 +42,11 @@ pub async fn table(person: &Person, db: &mut Db, approvals: &[Approval]) -> Resu
         let review = approval.may_be_decided_by(&person.user).then(|| {
             button_link(approvals::url_of(&person.app, &person.tenant, approval), "Review")
         });
-        row![
-            who,
+        let what = stacked(
             summary(&approval.question),
-            code(&approval.user_code),
-            approval.expires_at,
-            Html::from_iter(review)
-        ]
+            approval.question.binding_message().map_or("", |it| it),
+        );
+        row![who, what, code(&approval.user_code), approval.expires_at, Html::from_iter(review)]
     });
     Ok(Table::new(&["From", "Request", "Code", "Expires", ""], rows))
 }

@@ -7,7 +7,9 @@ mod api_keys;
 mod applications;
 pub mod approvals;
 mod audit;
+mod capabilities;
 pub mod delegations;
+mod hosts;
 mod organizations;
 mod overview;
 pub mod people;
@@ -40,6 +42,9 @@ pub fn router() -> Router<App> {
         .route("/approvals", get(approvals::list))
         .route("/delegations", get(delegations::list))
         .route("/anomalies", get(overview::anomalies))
+        .route("/hosts", get(hosts::list))
+        .route("/hosts/{host}", get(hosts::page))
+        .route("/capabilities", get(capabilities::list))
         .route("/people", get(people::list))
         .route("/people/{user}", get(people::page))
         .route("/organizations", get(organizations::list))
@@ -61,6 +66,8 @@ const SECTIONS: &[(&str, &str, Area, &str)] = &[
     ("approvals", "Approvals", Area::Registrations, ""),
     ("delegations", "Delegations", Area::Delegations, ""),
     ("anomalies", "Anomalies", Area::Agents, ""),
+    ("hosts", "Hosts", Area::Hosts, ""),
+    ("capabilities", "Capabilities", Area::Capabilities, ""),
     ("people", "People", Area::Users, "Access"),
     ("organizations", "Organizations", Area::Organizations, ""),
     ("roles", "Roles", Area::Roles, ""),

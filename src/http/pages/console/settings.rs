@@ -32,6 +32,11 @@ pub async fn page(console: Console) -> Result<Page> {
         Field::number("settings.delegated_token_ttl", "Its lifetime in seconds"),
         Field::number("settings.max_delegation_depth", "Most agents in a chain"),
     ];
+    let clocks = vec![
+        Field::number("settings.agent_auth.session_ttl", "Seconds that an agent may be idle"),
+        Field::number("settings.agent_auth.max_lifetime", "Seconds from its activation"),
+        Field::number("settings.agent_auth.absolute_lifetime", "Seconds from its creation"),
+    ];
     let clients = vec![
         Field::select("settings.client_registration", "Clients registering themselves")
             .words(ClientRegistration::ALL),
@@ -42,7 +47,7 @@ pub async fn page(console: Console) -> Result<Page> {
         .screen("Settings")
         .lead(code(&console.tenant.url))
         .with(columns(join![section("Tokens", tokens), section("Delegation", delegation)]))
-        .with(columns(join![section("MCP clients", clients)]))
+        .with(columns(join![section("MCP clients", clients), section("Agent Auth", clocks)]))
         .with_any(console.may(Area::SigningKeys, Access::Read).then(|| signing_keys(&console))))
 }
 

@@ -1,0 +1,230 @@
+//! Constraints on the top-level arguments of a capability.
+
+use std::cmp::Ordering;
+use std::mem::discriminant;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::numbers;
+use crate::domain::text::{FreeObject, schema};
+
+const OPERATORS: [&str; 5] = ["eq", "in", "not_in", "min", "max"];
+
+/// For each argument, a value that it must equal or an object of operators that must all hold.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Constraints(FreeObject);
+
+schema!(Constraints, Object);
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum ConstraintError {
+    #[error("unknown constraint operators: {}; use eq, in, not_in, min or max", .0.join(", "))]
+    Operators(Vec<String>),
+    #[error(
+        "the constraint on {0} must compare with a string, number or boolean (eq), a list of those (in, not_in) or a number (min, max)"
+    )]
+    Operand(String),
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Violation {
+    pub field: String,
+    pub constraint: Value,
+    pub actual: Option<Value>,
+}
+
+impl Constraints {
+    pub fn is_empty(&self) -> bool {
+        self.0.0.is_empty()
+    }
+
+    pub fn check(&self) -> Result<(), ConstraintError> {
+        let all = || self.0.0.values().flat_map(rules);
+        let unknown: Vec<_> = all()
+            .map(|(operator, _)| operator)
+            .filter(|it| !OPERATORS.contains(it))
+            .map(String::from)
+            .collect();
+        if !unknown.is_empty() {
+            return Err(ConstraintError::Operators(unknown));
+        }
+        let fits = |(operator, operand): (&str, &Value)| match operator {
+            "in" | "not_in" => operand.as_array().is_some_and(|items| items.iter().all(is_scalar)),
+            "min" | "max" => operand.is_number(),
+            _ => is_scalar(operand),
+        };
+        let misfit = self.0.0.iter().find(|(_, constraint)| {
+            rules(constraint).next().is_none() || !rules(constraint).all(fits)
+        });
+        misfit.map_or(Ok(()), |(field, _)| Err(ConstraintError::Operand(field.clone())))
+    }
+
+    pub fn violations(&self, arguments: &Map<String, Value>) -> Vec<Violation> {
+        let violation = |(field, constraint): (&String, &Value)| {
+            let actual = arguments.get(field);
+            let is_met =
+                actual.is_some_and(|actual| rules(constraint).all(|rule| holds(rule, actual)));
+            (!is_met).then(|| Violation {
+                field: field.clone(),
+                constraint: constraint.clone(),
+                actual: actual.cloned(),
+            })
+        };
+        self.0.0.iter().filter_map(violation).collect()
+    }
+
+    /// One phrase for each argument.
+    pub fn in_words(&self) -> impl Iterator<Item = String> {
+        self.0.0.iter().map(|(field, constraint)| in_words(field, constraint))
+    }
+}
+
+impl std::fmt::Display for Violation {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&in_words(&self.field, &self.constraint))
+    }
+}
+
+fn in_words(field: &str, constraint: &Value) -> String {
+    let phrase = |(operator, operand): (&str, &Value)| {
+        let listed = || {
+            operand
+                .as_array()
+                .into_iter()
+                .flatten()
+                .map(Value::to_string)
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
+        match operator {
+            "in" => format!("one of {}", listed()),
+            "not_in" => format!("none of {}", listed()),
+            "min" => format!("at least {operand}"),
+            "max" => format!("at most {operand}"),
+            _ => format!("exactly {operand}"),
+        }
+    };
+    format!("{field} must be {}", rules(constraint).map(phrase).collect::<Vec<_>>().join(" and "))
+}
+
+/// Its operators with their operands. A bare value means `eq`.
+fn rules(constraint: &Value) -> impl Iterator<Item = (&str, &Value)> {
+    let operators = constraint
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(name, operand)| (name.as_str(), operand));
+    operators.chain((!constraint.is_object()).then_some(("eq", constraint)))
+}
+
+/// An argument of another type than the constraint speaks of never passes, not even `not_in`.
+fn holds((operator, operand): (&str, &Value), actual: &Value) -> bool {
+    let order = |other: &Value| Some(numbers::compare(actual.as_number()?, other.as_number()?));
+    let equals = |other: &Value| order(other).map_or(actual == other, Ordering::is_eq);
+    let listed = || operand.as_array().into_iter().flatten();
+    let is_like = |other| discriminant(actual) == discriminant(other);
+    is_scalar(actual)
+        && match operator {
+            "eq" => equals(operand),
+            "in" => listed().any(equals),
+            "not_in" => {
+                !listed().any(equals) && (listed().next().is_none() || listed().any(is_like))
+            }
+            "min" => order(operand).is_some_and(Ordering::is_ge),
+            "max" => order(operand).is_some_and(Ordering::is_le),
+            _ => false,
+        }
+}
+
+fn is_scalar(value: &Value) -> bool {
+    matches!(value, Value::String(_) | Value::Number(_) | Value::Bool(_))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+    use crate::domain::samples::seeded;
+
+    fn on_x(constraint: &Value) -> Constraints {
+        serde_json::from_value(json!({"x": constraint})).unwrap()
+    }
+
+    fn passes(constraint: &Value, actual: &Value) -> bool {
+        on_x(constraint).violations(json!({"x": actual}).as_object().unwrap()).is_empty()
+    }
+
+    #[test]
+    fn each_operator_passes_only_what_it_names() {
+        for (constraint, good, bad) in [
+            (json!("EUR"), json!(["EUR"]), json!(["eur", ["EUR"], null])),
+            (json!({"eq": 1}), json!([1, 1.0]), json!(["1", true, 2])),
+            (json!({"min": 1, "max": 100}), json!([1, 100, 99.5]), json!([0.99, 100.01, "5", [5]])),
+            (json!({"in": ["a", 2]}), json!(["a", 2.0]), json!(["2", "b", {}])),
+            (json!({"not_in": ["root"]}), json!(["guest"]), json!(["root", ["root"], 0, null])),
+        ] {
+            assert_eq!(on_x(&constraint).check(), Ok(()));
+            assert!(
+                good.as_array().unwrap().iter().all(|it| passes(&constraint, it)),
+                "{constraint}"
+            );
+            assert!(
+                !bad.as_array().unwrap().iter().any(|it| passes(&constraint, it)),
+                "{constraint}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_constraint_that_cannot_be_understood_is_refused() {
+        assert_eq!(
+            on_x(&json!({"lt": 1})).check(),
+            Err(ConstraintError::Operators(vec!["lt".into()]))
+        );
+        for bad in [
+            json!(null),
+            json!([1]),
+            json!({}),
+            json!({"max": "9"}),
+            json!({"in": "a"}),
+            json!({"in": [[]]}),
+        ] {
+            assert_eq!(on_x(&bad).check(), Err(ConstraintError::Operand("x".into())), "{bad}");
+        }
+    }
+
+    fn json() -> impl Strategy<Value = Value> {
+        let leaves = prop_oneof![
+            Just(Value::Null),
+            any::<bool>().prop_map(Value::from),
+            (-3..3).prop_map(Value::from),
+            any::<f64>().prop_map(Value::from),
+            "[ab]?".prop_map(Value::from)
+        ];
+        leaves.prop_recursive(3, 12, 3, |inner| {
+            let members = prop::collection::vec(("eq|in|not_in|min|max|lt", inner.clone()), 0..3);
+            prop_oneof![
+                prop::collection::vec(inner, 0..3).prop_map(Value::from),
+                members.prop_map(Value::from_iter)
+            ]
+        })
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn a_missing_argument_fails_and_another_rule_only_narrows(constraint in json(), actual in json(), bound in -3..3) {
+            let constraints = on_x(&constraint);
+            prop_assert_eq!(constraints.violations(&Map::new()).len(), constraints.in_words().count());
+            if constraints.check().is_ok() && constraint.is_object() && constraint.get("max").is_none() {
+                let mut narrower = constraint.clone();
+                narrower["max"] = bound.into();
+                prop_assert!(passes(&constraint, &actual) || !passes(&narrower, &actual));
+            }
+        }
+    }
+}

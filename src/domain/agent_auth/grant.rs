@@ -1,0 +1,130 @@
+//! What an agent has been granted, has asked for, or was refused.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::capability::Capability;
+use super::constraints::Constraints;
+use crate::domain::Timestamp;
+use crate::domain::id::{ApprovalId, CapabilityId};
+use crate::domain::scope::Scope;
+use crate::domain::word::words;
+
+pub const MAX_GRANTS: usize = 256;
+
+/// One capability, within constraints.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Wish {
+    pub capability: Scope,
+    /// A capability that is made again under the same name is another one.
+    pub capability_id: CapabilityId,
+    #[serde(default, skip_serializing_if = "Constraints::is_empty")]
+    pub constraints: Constraints,
+}
+
+impl Wish {
+    pub fn new(capability: &Capability, constraints: Constraints) -> Self {
+        Self { capability: capability.spec.name.clone(), capability_id: capability.id, constraints }
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct CapabilityGrant {
+    #[serde(flatten)]
+    pub wish: Wish,
+    pub status: GrantStatus,
+    /// Who decided it.
+    pub granted_by: Option<String>,
+    /// While it is pending, the question that it waits for.
+    pub approval_id: Option<ApprovalId>,
+    pub expires_at: Option<Timestamp>,
+}
+
+words! {
+    GrantStatus {
+        Pending = "pending",
+        Active = "active",
+        Denied = "denied",
+        Revoked = "revoked",
+        /// Derived from `expires_at`, never stored.
+        Expired = "expired",
+    }
+}
+
+impl CapabilityGrant {
+    pub fn decided(
+        wish: Wish,
+        status: GrantStatus,
+        by: &str,
+        expires_at: Option<Timestamp>,
+    ) -> Self {
+        Self { wish, status, granted_by: Some(by.to_owned()), approval_id: None, expires_at }
+    }
+
+    pub fn status(&self, now: Timestamp) -> GrantStatus {
+        match self.status {
+            GrantStatus::Pending | GrantStatus::Active
+                if self.expires_at.is_some_and(|end| now >= end) =>
+            {
+                GrantStatus::Expired
+            }
+            status => status,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
+pub struct Grants(pub Vec<CapabilityGrant>);
+
+impl Grants {
+    pub fn active(&self, now: Timestamp) -> impl Iterator<Item = &Wish> {
+        self.0
+            .iter()
+            .filter(move |grant| grant.status(now) == GrantStatus::Active)
+            .map(|grant| &grant.wish)
+    }
+
+    pub fn cover(&self, wish: &Wish, now: Timestamp) -> bool {
+        self.active(now).any(|held| {
+            held == wish
+                || (held.capability_id == wish.capability_id && held.constraints.is_empty())
+        })
+    }
+
+    /// Whether a person has said no to this capability, which a host's defaults do not overrule.
+    pub fn refuse(&self, capability: CapabilityId) -> bool {
+        self.0.iter().any(|it| {
+            it.wish.capability_id == capability
+                && matches!(it.status, GrantStatus::Denied | GrantStatus::Revoked)
+        })
+    }
+
+    /// It takes the place of what it makes obsolete. A no stays until a yes replaces it.
+    pub fn put(&mut self, new: CapabilityGrant, now: Timestamp) {
+        self.0.retain(|old| match old.status(now) {
+            _ if old.wish.capability_id != new.wish.capability_id => true,
+            GrantStatus::Expired => false,
+            GrantStatus::Denied | GrantStatus::Revoked => new.status == GrantStatus::Pending,
+            GrantStatus::Pending => old.wish != new.wish,
+            GrantStatus::Active => old.wish != new.wish || new.status != GrantStatus::Active,
+        });
+        self.0.push(new);
+    }
+
+    /// What reactivation leaves: the host's defaults, each within the constraints that it had.
+    pub fn reset_to<'a>(&mut self, defaults: impl Iterator<Item = &'a Capability>) -> Vec<Wish> {
+        let mut wishes = Vec::new();
+        for capability in defaults.filter(|capability| !self.refuse(capability.id)) {
+            let held = self.0.iter().filter(|it| {
+                it.wish.capability_id == capability.id && it.status == GrantStatus::Active
+            });
+            let before = wishes.len();
+            wishes.extend(held.map(|it| it.wish.clone()));
+            if wishes.len() == before {
+                wishes.push(Wish::new(capability, Constraints::default()));
+            }
+        }
+        self.0.retain(|it| matches!(it.status, GrantStatus::Denied | GrantStatus::Revoked));
+        wishes
+    }
+}

@@ -1,0 +1,81 @@
+//! The JWTs that hosts and agents sign, apart from their signature and their replay.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use time::Duration;
+
+use crate::domain::Timestamp;
+use crate::domain::dpop::s256;
+use crate::domain::jose::{Jwk, Jws, LEEWAY};
+use crate::domain::text::{HttpUrl, Label};
+
+pub const HOST_TYPE: &str = "host+jwt";
+pub const AGENT_TYPE: &str = "agent+jwt";
+const MAX_LIFETIME: Duration = Duration::seconds(60);
+
+/// Returns its `jti`, and how long that must be remembered.
+pub fn check(
+    jwt: &Jws,
+    is_ours: impl Fn(&str) -> bool,
+    now: Timestamp,
+) -> Result<(&str, Timestamp), &'static str> {
+    // One that also names somebody else could be replayed here by them.
+    if !matches!(jwt.list("aud")[..], [audience] if is_ours(audience)) {
+        return Err("is not for this issuer or endpoint (aud)");
+    }
+    let (issued, expiry) = (jwt.time("iat").ok_or("has no iat")?, jwt.current_until(now)?);
+    if expiry - issued > MAX_LIFETIME {
+        return Err("must expire within 60 seconds of its iat");
+    }
+    Ok((jwt.text("jti").ok_or("has no jti")?, expiry + LEEWAY))
+}
+
+/// An Ed25519 key, or where one is published.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Key {
+    Inline { public_key: Jwk },
+    Published { jwks_url: HttpUrl, kid: Label },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum KeyError {
+    #[error("{0} must be an Ed25519 key")]
+    Algorithm(String),
+    #[error("{0}")]
+    Unusable(String),
+}
+
+impl Key {
+    /// From a host JWT's `{holder}_public_key`, or its `{holder}_jwks_url` with this `kid`.
+    pub fn in_claims(jwt: &Jws, holder: &str, kid: Option<&str>) -> Result<Option<Self>, KeyError> {
+        let (inline, published) = (format!("{holder}_public_key"), format!("{holder}_jwks_url"));
+        let unusable = |why: &str| KeyError::Unusable(format!("{published} {why}"));
+        match (jwt.claims.get(&inline), jwt.text(&published)) {
+            (None, None) => Ok(None),
+            (Some(key), None) => Ok(Some(Self::Inline { public_key: ed25519(&inline, key)? })),
+            (None, Some(url)) => Ok(Some(Self::Published {
+                jwks_url: url.to_owned().try_into().map_err(|why: String| unusable(&why))?,
+                kid: kid
+                    .and_then(|kid| kid.to_owned().try_into().ok())
+                    .ok_or_else(|| unusable("needs a kid"))?,
+            })),
+            (Some(_), Some(_)) => Err(unusable("cannot be sent together with an inline key")),
+        }
+    }
+
+    /// What tells it from any other key.
+    pub fn identity(&self) -> String {
+        match self {
+            Self::Inline { public_key } => public_key.thumbprint(),
+            Self::Published { jwks_url, kid } => s256(&format!("{jwks_url} {kid}")),
+        }
+    }
+}
+
+pub fn ed25519(name: &str, jwk: &Value) -> Result<Jwk, KeyError> {
+    if jwk.get("kty").is_some() && jwk["crv"] != "Ed25519" {
+        return Err(KeyError::Algorithm(name.to_owned()));
+    }
+    Jwk::try_from(jwk.clone()).map_err(|why| KeyError::Unusable(format!("{name} {why}")))
+}

@@ -1,0 +1,146 @@
+//! What an Agent Auth agent has beyond any other: a host, a mode, grants and three clocks.
+
+use serde::{Deserialize, Serialize};
+use time::Duration;
+use utoipa::ToSchema;
+
+use super::grant::Grants;
+use crate::domain::Timestamp;
+use crate::domain::agent::{Agent, AgentStatus};
+use crate::domain::id::{AgentId, HostId, IssuerId, UserId};
+use crate::domain::text::bounded;
+use crate::domain::word::words;
+
+/// How long a finished agent is kept. Its events stay longer.
+pub const RETENTION: Duration = Duration::days(7);
+
+bounded!(ClockSeconds, 1, 10 * 365 * 86_400);
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Clocks {
+    /// From an agent's last request.
+    pub session_ttl: ClockSeconds,
+    /// From its last activation.
+    pub max_lifetime: ClockSeconds,
+    /// From its creation.
+    pub absolute_lifetime: ClockSeconds,
+}
+
+impl Default for Clocks {
+    fn default() -> Self {
+        Self {
+            session_ttl: ClockSeconds(1800),
+            max_lifetime: ClockSeconds(86_400),
+            absolute_lifetime: ClockSeconds(604_800),
+        }
+    }
+}
+
+impl Clocks {
+    /// Rounded up to a second, so that a busy agent costs one write a second at most.
+    pub fn idle_until(&self, used_at: Timestamp) -> Timestamp {
+        Timestamp::from_seconds((used_at.millis() + 999) / 1000 + self.session_ttl.0)
+    }
+}
+
+words! {
+    #[derive(Default)]
+    Mode {
+        #[default]
+        Delegated = "delegated",
+        Autonomous = "autonomous",
+    }
+}
+
+words! {
+    /// The protocol's six states, and the one that it has no word for.
+    Phase {
+        Pending = "pending",
+        Active = "active",
+        Expired = "expired",
+        Revoked = "revoked",
+        Rejected = "rejected",
+        Claimed = "claimed",
+        Suspended = "suspended",
+    }
+}
+
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct Tenure {
+    #[serde(skip)]
+    pub id: AgentId,
+    #[serde(skip)]
+    pub issuer_id: IssuerId,
+    pub host_id: HostId,
+    pub mode: Mode,
+    /// Whom it acts for, once they have approved it.
+    pub user_id: Option<UserId>,
+    pub grants: Grants,
+    #[serde(skip)]
+    pub created_at: Timestamp,
+    pub activated_at: Option<Timestamp>,
+    pub last_used_at: Option<Timestamp>,
+    /// It expires then unless it makes a request.
+    pub idle_until: Timestamp,
+    /// It expires then however busy it is.
+    pub active_until: Timestamp,
+    /// It is revoked then.
+    pub ends_at: Timestamp,
+}
+
+impl Tenure {
+    /// Only its absolute lifetime runs yet.
+    pub fn begin(agent: &Agent, host_id: HostId, mode: Mode, clocks: &Clocks) -> Self {
+        let created_at = agent.stamps.created_at;
+        let ends_at = created_at + Duration::seconds(clocks.absolute_lifetime.0);
+        Self {
+            id: agent.id,
+            issuer_id: agent.issuer_id,
+            host_id,
+            mode,
+            user_id: None,
+            grants: Grants::default(),
+            created_at,
+            activated_at: None,
+            last_used_at: None,
+            idle_until: ends_at,
+            active_until: ends_at,
+            ends_at,
+        }
+    }
+
+    /// Restarts two clocks, and never the third.
+    pub fn activate(&mut self, clocks: &Clocks, now: Timestamp) {
+        self.activated_at = Some(now);
+        self.idle_until = clocks.idle_until(now);
+        self.active_until = now + Duration::seconds(clocks.max_lifetime.0);
+    }
+
+    /// When the first of its clocks runs out.
+    pub fn expires_at(&self) -> Timestamp {
+        self.idle_until.min(self.active_until).min(self.ends_at)
+    }
+
+    pub fn phase(&self, agent: &Agent, now: Timestamp) -> Phase {
+        match agent.state.status {
+            AgentStatus::Rejected => Phase::Rejected,
+            AgentStatus::Claimed => Phase::Claimed,
+            AgentStatus::Revoked | AgentStatus::Deleted => Phase::Revoked,
+            _ if now >= self.ends_at => Phase::Revoked,
+            AgentStatus::Pending => Phase::Pending,
+            AgentStatus::Suspended | AgentStatus::Blocked => Phase::Suspended,
+            AgentStatus::Active if !agent.spec.policy.enabled => Phase::Suspended,
+            AgentStatus::Active if now >= self.expires_at() || agent.is_expired(now) => {
+                Phase::Expired
+            }
+            AgentStatus::Active => Phase::Active,
+        }
+    }
+}
+
+impl Phase {
+    pub fn is_final(self) -> bool {
+        matches!(self, Self::Revoked | Self::Rejected | Self::Claimed)
+    }
+}

@@ -1,0 +1,126 @@
+//! Agent Auth's routes, under an issuer's URL.
+
+mod agents;
+mod capabilities;
+mod errors;
+mod hosts;
+mod request;
+mod views;
+
+use axum::Json;
+use axum::http::header::CACHE_CONTROL;
+use axum::response::IntoResponse;
+use serde_json::json;
+
+use super::oauth::Published;
+use super::openapi::{Api, doc};
+use crate::domain::Word;
+use crate::domain::agent_auth::tenure::Mode;
+use crate::domain::text::FreeObject;
+use crate::service::agent_auth::host::Enrollment;
+use crate::service::agent_auth::registration::Registration;
+use crate::service::agent_auth::{Hints, execution};
+
+pub fn api() -> Api {
+    let open = |summary| doc(summary).public().json::<FreeObject>();
+    let signed = |summary| doc(summary).signed().json::<FreeObject>();
+    let about_agent = |summary| signed(summary).body::<agents::Named>();
+    Api::under("/{issuer}", "Agent Auth")
+        .get("/.well-known/agent-configuration", discovery, open("Discovery"))
+        .post(
+            "/agent/register",
+            agents::register,
+            signed("Register an agent").body::<Registration>().body::<Hints>(),
+        )
+        .get(
+            "/agent/status",
+            agents::status,
+            signed("An agent's state and grants").query::<agents::Named>(),
+        )
+        .post(
+            "/agent/request-capability",
+            agents::request_more,
+            signed("Ask for more").body::<agents::More>().body::<Hints>(),
+        )
+        .post("/agent/reactivate", agents::reactivate, about_agent("Reactivate an expired agent"))
+        .post("/agent/revoke", agents::revoke, about_agent("Revoke an agent"))
+        .post(
+            "/agent/rotate-key",
+            agents::rotate_key,
+            about_agent("Replace an agent's key").body::<hosts::NewKey>(),
+        )
+        .post(
+            "/agent/claim",
+            agents::claim,
+            about_agent("Ask a user to claim an autonomous agent").body::<Hints>(),
+        )
+        .post(
+            "/agent/introspect",
+            agents::introspect,
+            signed("Check and spend an agent's JWT").body::<agents::Token>(),
+        )
+        .post(
+            "/host/enroll",
+            hosts::enroll,
+            open("Give a pre-registered host its key").body::<Enrollment>(),
+        )
+        .post("/host/revoke", hosts::revoke, signed("Revoke the host and its agents"))
+        .post(
+            "/host/rotate-key",
+            hosts::rotate_key,
+            signed("Replace the host's key").body::<hosts::NewKey>(),
+        )
+        .get(
+            "/capability/list",
+            capabilities::list,
+            open("List capabilities").query::<capabilities::Search>(),
+        )
+        .get(
+            "/capability/describe",
+            capabilities::describe,
+            open("Describe a capability").query::<capabilities::Named>(),
+        )
+        .post(
+            execution::PATH,
+            capabilities::execute,
+            signed("Execute a capability").body::<capabilities::Execution>(),
+        )
+        .post(
+            "/capability/batch-execute",
+            capabilities::batch,
+            signed("Execute several at once").body::<capabilities::Batch>(),
+        )
+}
+
+async fn discovery(Published(tenant): Published) -> impl IntoResponse {
+    let spec = &tenant.issuer.spec;
+    let document = json!({
+        "version": "1.0-draft",
+        // Clients look providers up by this, and a slug is unique.
+        "provider_name": tenant.issuer.slug,
+        "description": spec.description.as_deref().unwrap_or(&spec.name),
+        "issuer": tenant.url,
+        "algorithms": ["Ed25519"],
+        "modes": Mode::ALL,
+        "approval_methods": ["device_authorization", "ciba"],
+        "default_location": format!("{}{}", tenant.url, execution::PATH),
+        "jwks_uri": format!("{}/.well-known/jwks.json", tenant.url),
+        "endpoints": {
+            "register": "/agent/register",
+            "status": "/agent/status",
+            "request_capability": "/agent/request-capability",
+            "reactivate": "/agent/reactivate",
+            "revoke": "/agent/revoke",
+            "rotate_key": "/agent/rotate-key",
+            "claim": "/agent/claim",
+            "introspect": "/agent/introspect",
+            "revoke_host": "/host/revoke",
+            "rotate_host_key": "/host/rotate-key",
+            "capabilities": "/capability/list",
+            "describe_capability": "/capability/describe",
+            "execute": execution::PATH,
+            "batch_execute": "/capability/batch-execute",
+        },
+    });
+    ([(CACHE_CONTROL, "public, max-age=3600")], Json(document))
+}

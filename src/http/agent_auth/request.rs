@@ -1,0 +1,85 @@
+//! A request to an Agent Auth route: its JWT and its body.
+
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use serde::de::DeserializeOwned;
+
+use crate::domain::agent_auth::jwt::AGENT_TYPE;
+use crate::domain::agent_auth::numbers;
+use crate::domain::id::IssuerId;
+use crate::domain::jose::Jws;
+use crate::domain::{Fields, Invalid};
+use crate::http::auth::Authorization;
+use crate::http::extract::{Context, IssuerName, read_body};
+use crate::http::problem::{Problem, Result};
+use crate::service::agent_auth::agent::SignedAgent;
+use crate::service::agent_auth::host::SignedHost;
+use crate::service::tokens::Call;
+use crate::service::{App, Error, directory};
+
+pub struct Sent {
+    app: App,
+    issuer: IssuerId,
+    context: Context,
+    pub authorization: Option<Authorization>,
+    pub body: Fields,
+}
+
+impl FromRequest<App> for Sent {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, app: &App) -> Result<Self> {
+        let (mut parts, body) = request.into_parts();
+        let bytes = read_body(body).await?;
+        let body = if bytes.is_empty() { Fields::default() } else { Fields::from_json(&bytes)? };
+        // What is checked against a constraint, and sent on, must be what the agent wrote.
+        if let Some(number) = numbers::first_inexact(&String::from_utf8_lossy(&bytes)) {
+            let number = &number[..number.len().min(40)];
+            return Err(Invalid::new(
+                number,
+                "has more digits than a 64-bit number holds; send it as a string",
+            )
+            .into());
+        }
+        let IssuerName(name) = IssuerName::from_request_parts(&mut parts, app).await?;
+        Ok(Self {
+            app: app.clone(),
+            issuer: directory::issuer_id(app, &name).await?,
+            context: Context::from_request_parts(&mut parts, app).await?,
+            authorization: Authorization::of(&parts.headers)?,
+            body,
+        })
+    }
+}
+
+impl Sent {
+    pub fn call(&self) -> Call<'_> {
+        self.context.call(&self.app, self.issuer)
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
+        Ok(self.body.parse()?)
+    }
+
+    pub fn jwt(&self) -> Result<&str> {
+        match &self.authorization {
+            Some(Authorization::Bearer(jwt)) => Ok(jwt),
+            _ => {
+                Err(Error::Unauthenticated("send a signed JWT as `Authorization: Bearer …`".into())
+                    .into())
+            }
+        }
+    }
+
+    pub fn is_from_agent(&self) -> bool {
+        self.jwt()
+            .is_ok_and(|jwt| Jws::header_of(jwt).is_some_and(|header| header.is_typed(AGENT_TYPE)))
+    }
+
+    pub async fn host(&self) -> Result<SignedHost<'_>> {
+        Ok(SignedHost::authenticate(self.call(), self.jwt()?).await?)
+    }
+
+    pub async fn agent(&self) -> Result<SignedAgent<'_>> {
+        Ok(SignedAgent::authenticate(self.call(), self.jwt()?).await?)
+    }
+}

@@ -1,0 +1,76 @@
+//! Checking an agent's JWT for a capability that is served at a `location` of its own.
+
+use url::Url;
+
+use super::agent::SignedAgent;
+use super::{Failure, Result, execution};
+use crate::domain::activity::Outcome;
+use crate::domain::agent_auth::grant::Wish;
+use crate::domain::gate;
+use crate::domain::scope::Scopes;
+use crate::service::Error;
+use crate::service::directory::{self, Tenant};
+use crate::service::meter::Reading;
+use crate::service::tokens::client::Credentials;
+use crate::service::tokens::{self, Call};
+
+/// The agent and its grants, if the JWT holds. That spends it, as any other use does.
+pub async fn introspect<'a>(
+    call: Call<'a>,
+    credentials: Option<&Credentials>,
+    token: &str,
+) -> Result<Option<(SignedAgent<'a>, Vec<Wish>)>> {
+    let view =
+        directory::look(call.app, call.issuer, credentials.and_then(|it| it.watched(call.issuer)))
+            .await?;
+    let resource = tokens::introspection::api_of(&call, &view, credentials).await?;
+    // A resource may spend only a JWT that is for its own origin, or for no location at all.
+    let origin = |url: &str| Url::parse(url).ok().map(|url| url.origin());
+    let is_visible = |tenant: &Tenant, audience: &str| {
+        let is_location = tenant
+            .capabilities
+            .iter()
+            .any(|it| it.capability.spec.location.as_deref() == Some(audience));
+        match resource {
+            Some(identifier) => {
+                tenant.urls().contains(&audience)
+                    || (is_location && origin(audience) == origin(identifier))
+            }
+            None => is_location || execution::is_for_execution(tenant, audience),
+        }
+    };
+    let agent = match SignedAgent::for_audience(call, token, is_visible).await {
+        Ok(agent) => agent,
+        Err(Failure::Service(error @ (Error::Unavailable(_) | Error::Internal(_)))) => {
+            return Err(error.into());
+        }
+        Err(_) => return Ok(None),
+    };
+
+    let (tenant, audience) = (&agent.view.tenant, agent.jwt.list("aud")[0]);
+    let location = Some(audience).filter(|audience| !execution::is_for_execution(tenant, audience));
+    let may_call = |url: Option<&str>| {
+        gate::admit(super::agent::case(
+            tenant,
+            &agent.known,
+            &Scopes::default(),
+            url,
+            call.app.now(),
+        ))
+        .map(|it| it.scopes().clone())
+    };
+    let here = tenant
+        .capabilities
+        .iter()
+        .map(|it| &it.capability)
+        .filter(|it| location.is_none() || it.spec.location.as_deref() == location);
+    let held = here.filter(|it| agent.grants_of(it).next().is_some());
+    let allowed = held.filter(|it| {
+        may_call(it.spec.location.as_deref()).is_ok_and(|names| names.contains(&it.spec.name))
+    });
+    let grants = allowed.flat_map(|it| agent.grants_of(it)).cloned().collect();
+    call.app
+        .meter
+        .record(Reading { audience: location.map(String::from), ..agent.reading(Outcome::Issued) });
+    Ok(Some((agent, grants)))
+}

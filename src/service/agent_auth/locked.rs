@@ -1,0 +1,99 @@
+//! An agent with its tenure, locked for a change, and as it is reported afterwards.
+
+use serde_json::json;
+
+use super::asking::Ticket;
+use crate::domain::agent::{Agent, AgentStatus, Door};
+use crate::domain::agent_auth::host::Host;
+use crate::domain::agent_auth::tenure::{Clocks, Mode, Phase, Tenure};
+use crate::domain::id::{AgentId, IssuerId};
+use crate::service::{Audited, Change, Edit, Found, Result, agents};
+use crate::store::{self, record};
+
+pub struct Report {
+    pub agent: Agent,
+    pub tenure: Tenure,
+    pub phase: Phase,
+    /// What a person must answer first.
+    pub ticket: Option<Ticket>,
+}
+
+pub(super) struct Locked {
+    pub host: Host,
+    pub agent: Edit<Agent>,
+    pub tenure: Edit<Tenure>,
+}
+
+impl Locked {
+    pub async fn take(change: &mut Change<'_>, issuer: IssuerId, id: AgentId) -> Result<Self> {
+        let host = record::find::<Tenure>(change.db(), issuer, id).await?.found()?.host_id;
+        let host = change.lock(issuer, host).await?;
+        let agent = Edit::of(change.lock(issuer, id).await?);
+        Ok(Self {
+            host,
+            agent,
+            tenure: Edit::of(record::lock(change.db(), issuer, id).await?.found()?),
+        })
+    }
+
+    pub fn phase(&self, change: &Change<'_>) -> Phase {
+        self.tenure.phase(&self.agent, change.now)
+    }
+
+    /// A delegated agent then acts for the host's user, who also answers for it.
+    pub fn activate(&mut self, change: &Change<'_>, clocks: &Clocks) -> Result<()> {
+        agents::set_status(change, &mut self.agent, AgentStatus::Active, Door::Approval)?;
+        self.tenure.activate(clocks, change.now);
+        if self.tenure.mode == Mode::Delegated {
+            self.tenure.user_id = self.host.spec.user_id;
+        }
+        self.agent.spec.owner_id =
+            self.tenure.user_id.or(self.agent.spec.owner_id).or(change.origin.user());
+        Ok(())
+    }
+
+    /// Gives it a final status.
+    pub async fn end(
+        &mut self,
+        change: &mut Change<'_>,
+        to: AgentStatus,
+        door: Door,
+    ) -> Result<()> {
+        agents::set_status(change, &mut self.agent, to, door)?;
+        Ok(store::approvals::withdraw_for_agent(change.db(), self.agent.issuer_id, self.agent.id)
+            .await?)
+    }
+
+    /// Writes what has changed. The event `agent.{verb}` holds its clocks and grants.
+    pub async fn save(
+        self,
+        change: &mut Change<'_>,
+        verb: &str,
+        ticket: Option<Ticket>,
+    ) -> Result<Report> {
+        let (phase, Self { host, agent, tenure }) = (self.phase(change), self);
+        record::update(change.db(), &*tenure).await?;
+        let agent = if json!(*agent) == json!(agent.before) {
+            agent.before
+        } else {
+            change.save(agent).await?
+        };
+        let mut data = json!(*tenure);
+        (data["name"], data["status"]) = (json!(agent.spec.name), json!(phase));
+        change.record(
+            format!("agent.{verb}"),
+            agent.subject().user(tenure.user_id).and("host_id", host.id),
+            data,
+        );
+        Ok(Report { agent, tenure: Tenure::clone(&tenure), phase, ticket })
+    }
+
+    pub fn unchanged(self, change: &Change<'_>, ticket: Option<Ticket>) -> Report {
+        Report {
+            phase: self.phase(change),
+            agent: self.agent.before,
+            tenure: self.tenure.before,
+            ticket,
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! What is cached for Agent Auth: an agent's host and tenure, and an issuer's capabilities.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use serde_json::Value;
+use tokio::sync::Semaphore;
+
+use crate::domain::Timestamp;
+use crate::domain::agent::{Agent, Provenance};
+use crate::domain::agent_auth::capability::{Capability, Schema};
+use crate::domain::agent_auth::host::Host;
+use crate::domain::agent_auth::tenure::Tenure;
+use crate::domain::gate::Hosted;
+use crate::domain::user::User;
+use crate::service::{App, Found, Result};
+use crate::store::{Db, record};
+
+/// To one capability's upstream, from one node.
+const MAX_CALLS_AT_ONCE: usize = 128;
+
+pub struct Hosting {
+    pub tenure: Tenure,
+    pub host: Host,
+    pub user: Option<User>,
+    /// A lower bound: requests to other nodes move the stored one on without a new revision.
+    idle_until: AtomicI64,
+}
+
+impl Hosting {
+    pub(super) async fn load(db: &mut Db, agent: &Agent) -> Result<Option<Self>> {
+        if agent.origin != Provenance::AgentAuth {
+            return Ok(None);
+        }
+        let tenure: Tenure = record::find(db, agent.issuer_id, agent.id).await?.found()?;
+        let host = record::find(db, agent.issuer_id, tenure.host_id).await?.found()?;
+        let user = match tenure.user_id {
+            Some(id) => record::find(db, agent.issuer_id, id).await?,
+            None => None,
+        };
+        Ok(Some(Self { idle_until: tenure.idle_until.millis().into(), tenure, host, user }))
+    }
+
+    pub fn idle_until(&self) -> Timestamp {
+        Timestamp::from_millis(self.idle_until.load(Ordering::Relaxed))
+    }
+
+    pub fn extend_to(&self, idle_until: Timestamp) {
+        self.idle_until.fetch_max(idle_until.millis(), Ordering::Relaxed);
+    }
+
+    /// Asks Postgres before the agent is taken for idle.
+    pub(super) async fn catch_up(&self, app: &App) -> Result<()> {
+        if app.now() + time::Duration::SECOND >= self.idle_until() {
+            let stored = record::find::<Tenure>(
+                &mut *app.db().await?,
+                self.tenure.issuer_id,
+                self.tenure.id,
+            )
+            .await?;
+            self.extend_to(stored.map_or(self.tenure.idle_until, |tenure| tenure.idle_until));
+        }
+        Ok(())
+    }
+
+    pub fn for_gate(&self, now: Timestamp) -> Hosted<'_> {
+        Hosted {
+            tenure: &self.tenure,
+            host: &self.host,
+            user: self.user.as_ref(),
+            idle_until: self.idle_until(),
+            now,
+        }
+    }
+}
+
+pub struct Offered {
+    pub capability: Capability,
+    /// Keeps a slow upstream from tying up more than its share of the node.
+    pub turns: Semaphore,
+    input: OnceLock<std::result::Result<Schema, String>>,
+}
+
+impl Offered {
+    pub(super) fn new(capability: Capability) -> Self {
+        Self { capability, turns: Semaphore::new(MAX_CALLS_AT_ONCE), input: OnceLock::new() }
+    }
+
+    pub fn check_input(&self, arguments: &Value) -> std::result::Result<(), String> {
+        let Some(schema) = &self.capability.spec.input else { return Ok(()) };
+        self.input
+            .get_or_init(|| Schema::compile(schema))
+            .as_ref()
+            .map_err(String::clone)?
+            .check(arguments)
+    }
+}

@@ -1,0 +1,56 @@
+//! Single-use values, spent by one write that all the requests which are waiting share.
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::{Error, Result};
+use crate::domain::Timestamp;
+use crate::domain::id::IssuerId;
+use crate::domain::verifier::SecretHash;
+use crate::store::Pool;
+use crate::store::tokens::{self, Renewal, Spending};
+
+const MAX_WAITING: usize = 8192;
+
+type Waiting = (Spending, oneshot::Sender<Result<bool>>);
+
+pub struct Spender(mpsc::Sender<Waiting>);
+
+impl Spender {
+    pub(super) fn start(pool: Pool) -> Self {
+        let (sender, waiting) = mpsc::channel(MAX_WAITING);
+        tokio::spawn(write(waiting, pool));
+        Self(sender)
+    }
+
+    /// True for exactly one caller, on whichever node, until `until`. The caller must hold no
+    /// connection.
+    pub async fn spend(
+        &self,
+        issuer: IssuerId,
+        value: impl AsRef<[u8]>,
+        until: Timestamp,
+        renewal: Option<Renewal>,
+    ) -> Result<bool> {
+        let overloaded = || Error::Unavailable("too many requests are waiting for Postgres".into());
+        let (reply, answer) = oneshot::channel();
+        self.0
+            .try_send((Spending { issuer, hash: SecretHash::of(value), until, renewal }, reply))
+            .map_err(|_| overloaded())?;
+        answer.await.map_err(|_| overloaded())?
+    }
+}
+
+async fn write(mut waiting: mpsc::Receiver<Waiting>, pool: Pool) {
+    let mut batch = Vec::new();
+    while waiting.recv_many(&mut batch, MAX_WAITING).await > 0 {
+        let values: Vec<_> = batch.iter().map(|(spending, _)| spending).collect();
+        let new: Result<_> =
+            async { Ok(tokens::spend(&mut *pool.acquire().await?, &values).await?) }.await;
+        for (place, (_, reply)) in (0..).zip(batch.drain(..)) {
+            // The asker may have hung up.
+            let _ = reply.send(
+                new.as_ref().map(|new| new.binary_search(&place).is_ok()).map_err(Error::clone),
+            );
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Agent Auth's hosts, the tenures of their agents, and capabilities.
+
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::listing::containing;
+use super::record::{columns, read_all, read_optional, record, select};
+use super::{Db, Listing, Result};
+use crate::domain::Timestamp;
+use crate::domain::agent::AgentStatus;
+use crate::domain::agent_auth::capability::{Capability, CapabilitySpec};
+use crate::domain::agent_auth::host::{Host, HostKey, HostSpec, HostStatus};
+use crate::domain::agent_auth::tenure::{Mode, Tenure};
+use crate::domain::id::{AgentId, CapabilityId, HostId, IssuerId, UserId};
+use crate::domain::state::State;
+use crate::domain::time::Stamps;
+
+record!(Capability, "capability" in "capabilities", issuer_id: IssuerId, CapabilityId);
+columns!(Capability { id, issuer_id; spec: CapabilitySpec, stamps: Stamps });
+columns!(CapabilitySpec { name, description, input, output, upstream_url, location, public });
+
+record!(Host, "host" in "hosts", issuer_id: IssuerId, HostId);
+columns!(Host { id, issuer_id; spec: HostSpec, key: HostKey, state: State<HostStatus>, stamps: Stamps });
+columns!(HostSpec { name, default_capabilities, user_id });
+columns!(HostKey { public_key, jwks_url, thumbprint });
+
+record!(Tenure, "agent" in "tenures", issuer_id: IssuerId, AgentId);
+columns!(Tenure {
+    id,
+    issuer_id,
+    host_id,
+    mode,
+    user_id,
+    grants,
+    created_at,
+    activated_at,
+    last_used_at,
+    idle_until,
+    active_until,
+    ends_at
+});
+
+#[derive(Debug, Default, Deserialize, IntoParams)]
+pub struct HostFilter {
+    /// Part of the name.
+    pub q: Option<String>,
+    #[param(inline)]
+    pub status: Option<HostStatus>,
+    #[param(inline)]
+    pub user_id: Option<UserId>,
+}
+
+pub fn list(issuer: IssuerId, filter: &HostFilter) -> Listing<Host> {
+    Listing::of(issuer)
+        .and("name ILIKE ?", containing(filter.q.as_deref()))
+        .and("status = ?", filter.status)
+        .and("user_id = ?", filter.user_id)
+}
+
+/// By its thumbprint, or failing that by its URL.
+pub async fn by_key(
+    db: &mut Db,
+    issuer: IssuerId,
+    thumbprint: Option<&str>,
+    jwks_url: Option<&str>,
+) -> Result<Option<Host>> {
+    let rest =
+        "AND (thumbprint = $2 OR jwks_url = $3) ORDER BY thumbprint = $2 DESC NULLS LAST LIMIT 1";
+    read_optional(
+        sqlx::query(select::<Host>(rest))
+            .bind(issuer)
+            .bind(thumbprint)
+            .bind(jwks_url)
+            .fetch_optional(db)
+            .await?,
+    )
+}
+
+pub async fn lock_linked_to(db: &mut Db, issuer: IssuerId, user: UserId) -> Result<Vec<Host>> {
+    let query = sqlx::query(select::<Host>("AND user_id = $2 ORDER BY id FOR NO KEY UPDATE"));
+    read_all(&query.bind(issuer).bind(user).fetch_all(db).await?)
+}
+
+/// Those of its agents that are within their absolute lifetime.
+pub fn tenures(host: &Host, now: Timestamp) -> Listing<Tenure> {
+    Listing::of(host.issuer_id).and("host_id = ?", Some(host.id)).and("ends_at > ?", Some(now))
+}
+
+/// Which of a host's agents end, and how.
+pub struct Ending<'a> {
+    pub mode: Option<Mode>,
+    pub from: &'a [AgentStatus],
+    pub to: AgentStatus,
+    pub new_owner: Option<UserId>,
+}
+
+/// Also withdraws their open requests.
+pub async fn end_agents(
+    db: &mut Db,
+    host: &Host,
+    ending: &Ending<'_>,
+    by: &str,
+    now: Timestamp,
+) -> Result<Vec<AgentId>> {
+    let sql = "WITH ended AS (
+                   UPDATE agents SET status = $5, status_at = $8, status_reason = NULL, status_by = $7,
+                       owner_id = coalesce($6, owner_id),
+                       updated_at = greatest($8, updated_at + interval '1 millisecond')
+                   WHERE issuer_id = $1 AND status = ANY ($4) AND id = ANY (ARRAY(
+                       SELECT id FROM tenures WHERE issuer_id = $1 AND host_id = $2
+                       AND ends_at > $8 AND ($3 IS NULL OR mode = $3)))
+                   RETURNING id),
+               withdrawn AS (
+                   UPDATE approvals SET status = 'denied' WHERE issuer_id = $1 AND id IN (
+                       SELECT id FROM approvals WHERE issuer_id = $1 AND status = 'pending'
+                       AND agent_id IN (SELECT id FROM ended) FOR UPDATE SKIP LOCKED))
+               SELECT id FROM ended";
+    let query = sqlx::query_scalar(sql)
+        .bind(host.issuer_id)
+        .bind(host.id)
+        .bind(ending.mode)
+        .bind(ending.from);
+    Ok(query.bind(ending.to).bind(ending.new_owner).bind(by).bind(now).fetch_all(db).await?)
+}
