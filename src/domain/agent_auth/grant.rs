@@ -111,6 +111,19 @@ impl Grants {
         self.0.push(new);
     }
 
+    /// Whether there was any to revoke.
+    pub fn revoke(&mut self, capability: &str, by: &str) -> bool {
+        let held = self
+            .0
+            .iter_mut()
+            .filter(|it| *it.wish.capability == *capability && it.status == GrantStatus::Active);
+        held.map(|it| {
+            *it = CapabilityGrant::decided(it.wish.clone(), GrantStatus::Revoked, by, None)
+        })
+        .count()
+            > 0
+    }
+
     /// What reactivation leaves: the host's defaults, each within the constraints that it had.
     pub fn reset_to<'a>(&mut self, defaults: impl Iterator<Item = &'a Capability>) -> Vec<Wish> {
         let mut wishes = Vec::new();

@@ -11,7 +11,6 @@ use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
 use crate::crypto::foreign::ALGORITHMS;
-use crate::domain::Word;
 use crate::domain::agent::Grant;
 use crate::domain::approval::POLL_INTERVAL;
 use crate::domain::gate::person::OIDC_SCOPES;

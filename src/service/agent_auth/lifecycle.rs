@@ -8,7 +8,6 @@ use super::host::{SignedHost, require_active_issuer};
 use super::locked::Locked;
 use super::{Failure, Report, Result};
 use crate::domain::agent::{Agent, AgentStatus, Door};
-use crate::domain::agent_auth::grant::GrantStatus;
 use crate::domain::agent_auth::host::HostStatus;
 use crate::domain::agent_auth::jwt::{self, Key};
 use crate::domain::agent_auth::tenure::{Mode, Phase, Tenure};
@@ -184,18 +183,9 @@ fn claim_topic(agent: &Agent) -> String {
 pub async fn revoke_grant(manager: &Manager, id: AgentId, capability: &str) -> service::Result<()> {
     let mut change = manager.change(Area::Agents).await?;
     let mut locked = Locked::take(&mut change, manager.issuer(), id).await?;
-    let mut held = locked
-        .tenure
-        .grants
-        .0
-        .iter_mut()
-        .filter(|it| *it.wish.capability == *capability && it.status == GrantStatus::Active)
-        .peekable();
-    held.peek().ok_or(Error::NotFound("grant"))?;
-    held.for_each(|grant| {
-        (grant.status, grant.granted_by) =
-            (GrantStatus::Revoked, Some(change.origin.actor.id.clone()))
-    });
+    if !locked.tenure.grants.revoke(capability, &change.origin.actor.id) {
+        return Err(Error::NotFound("grant"));
+    }
     finish(change, locked, "grants.revoked").await.map(drop)
 }
 

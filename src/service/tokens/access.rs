@@ -8,7 +8,6 @@ use crate::domain::dpop::{self, Dpop, Target};
 use crate::domain::jose::Jws;
 use crate::service::Result;
 use crate::service::directory::View;
-use crate::store;
 
 pub struct Presented<'a> {
     pub token: &'a str,

@@ -9,7 +9,6 @@ use crate::domain::jose::{Jws, LEEWAY};
 use crate::domain::verifier::{Credential, Verifier};
 use crate::service::directory::{KnownAgent, View};
 use crate::service::{Result, remote};
-use crate::store;
 
 /// Bounds how long a spent `jti` is kept.
 const MAX_LIFETIME: Duration = Duration::HOUR;
