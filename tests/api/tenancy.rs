@@ -13,7 +13,22 @@ async fn furnish(w: &World) -> HashMap<&'static str, String> {
         "issuer_id": w.slug,
     });
     let webhook = w.account(Method::POST, "/webhooks").json(webhook).await.created().text("id");
-    let (agent, user) = (w.agent().await, w.user("ops@example.com").await);
+    let agent = w
+        .agent_with(json!({"grant_types": ["urn:ietf:params:oauth:grant-type:device_code"]}))
+        .await;
+    let person = w.person("ops@example.com", json!({})).await;
+    let device =
+        w.public(Method::POST, "/device/code").form(&[("client_id", &agent.id)]).await.ok();
+    person.approve(&device.text("user_code"), json!({"scopes": ["read"]})).await.ok();
+    let user = person.user;
+    let trusted = w
+        .create(
+            "/trusted-issuers",
+            json!({"issuer": "https://idp.example.com", "audience": "deputy"}),
+        )
+        .await;
+    let link = json!({"issuer": "https://idp.example.com", "subject": "ops"});
+    let application = json!({"name": "Wiki", "redirect_uris": ["https://wiki.example.com/cb"]});
     let org = w.create("/organizations", json!({"name": "Platform"})).await;
     w.post(&format!("/organizations/{org}/members"), json!({"member_id": user})).await.created();
     let wallet =
@@ -40,6 +55,11 @@ async fn furnish(w: &World) -> HashMap<&'static str, String> {
         ("anomaly", first(w.get("/anomalies")).await),
         ("event", w.events("").await[0].text("id")),
         ("delivery", first(deliveries).await),
+        ("application", w.create("/applications", application).await),
+        ("delegation", first(w.get("/delegations")).await),
+        ("passkey", first(w.get(&format!("/users/{user}/passkeys"))).await),
+        ("link", w.create(&format!("/users/{user}/links"), link).await),
+        ("trusted_issuer", trusted),
         ("network", "solana:main".into()),
         ("address", format!("Of{}", w.slug)),
         ("agent", agent.id),
@@ -75,7 +95,7 @@ fn filled(route: &str, ids: &HashMap<&str, String>) -> String {
 }
 
 fn is_oauth(route: &str) -> bool {
-    ["/token", "/introspect", "/revoke"]
+    ["/token", "/introspect", "/revoke", "/device/code"]
         .iter()
         .any(|end| route.ends_with(end) && route.matches('{').count() == 1)
 }
@@ -86,6 +106,9 @@ async fn no_route_answers_to_another_tenants_credentials() {
     let beta = acme.issuer("beta").await;
     let ids = furnish(&acme).await;
     let token = acme.token(&acme.agent().await).await;
+    let request = agent::AidKey::generate().registration(json!({}));
+    let request = acme.public(Method::POST, "/agent_registrations/request").json(request).await;
+    let code = request.is(202).body["data"]["attributes"].text("user_code");
     let beta_agent = beta.agent().await;
     let other_account = acme.with_key(&["*"], None).await;
     acme.sql(&format!(
@@ -99,13 +122,17 @@ async fn no_route_answers_to_another_tenants_credentials() {
         other_account.key,
         beta_agent.credentials(),
         beta.resource(API, &[]).await,
-        beta.token(&beta_agent).await,
+        beta.ask(&beta_agent, &[("resource", API)]).await.token(),
     ];
     let events = acme.count("events").await;
 
     for (method, route) in guarded_routes(&acme).await {
-        let path = filled(&route, &ids);
-        if method == Method::GET {
+        let mut path = filled(&route, &ids);
+        if route.ends_with("/resolve") || route.ends_with("/forward-auth") {
+            path += &format!("?code={code}&resource={API}");
+        }
+        let takes_a_token = route.ends_with("/userinfo") || route.ends_with("/forward-auth");
+        if method == Method::GET && !takes_a_token {
             acme.root(Method::GET, &path).bearer(&acme.key).await.is(200);
         }
         for stranger in &strangers {

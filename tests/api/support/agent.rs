@@ -49,8 +49,7 @@ impl World {
     }
 
     pub async fn agent_with(&self, fields: Value) -> Agent {
-        let mut body = json!({"name": "triage", "scopes": ["read", "write"]});
-        body.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        let body = merged(json!({"name": "triage", "scopes": ["read", "write"]}), fields);
         let id = self.create("/agents", body).await;
         let verifier =
             self.post(&format!("/agents/{id}/verifiers"), json!({"type": "secret"})).await;
@@ -118,10 +117,8 @@ impl AidKey {
     }
 
     pub fn registration(&self, fields: Value) -> Value {
-        let mut body =
-            json!({"name": "support", "address": self.address, "public_key": self.pem()});
-        body.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
-        json!({"agent_registration": body})
+        let body = json!({"name": "support", "address": self.address, "public_key": self.pem()});
+        json!({"agent_registration": merged(body, fields)})
     }
 
     /// The agent of a registration document.

@@ -1,13 +1,16 @@
 //! A running Deputy with one issuer, and short ways of talking to it.
 
 pub mod agent;
+pub mod browser;
 pub mod call;
+mod passkey;
 pub mod postgres;
 pub mod process;
 pub mod receiver;
 
 use std::sync::Arc;
 
+use base64::Engine;
 use deputy::testing::{Clock, TestNode};
 pub use reqwest::Method;
 pub use serde_json::{Value, json};
@@ -15,6 +18,7 @@ use sqlx::{AssertSqlSafe, Connection, PgConnection};
 pub use time::Duration;
 
 pub use self::agent::{Agent, claims, header};
+pub use self::browser::Browser;
 pub use self::call::{Call, Reply, Text};
 
 pub const MASTER_KEY: &str = "MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
@@ -204,4 +208,22 @@ pub async fn race(calls: impl IntoIterator<Item = Call>, status: u16) -> usize {
     let replies = futures_util::future::join_all(calls.into_iter().map(Call::into_future)).await;
     assert!(replies.iter().all(|reply| reply.status < 500), "{replies:#?}");
     replies.iter().filter(|reply| reply.status == status).count()
+}
+
+/// `base` with the members of `more`.
+pub fn merged(mut base: Value, more: Value) -> Value {
+    base.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    base
+}
+
+/// From a URL's query.
+#[track_caller]
+pub fn parameter(url: &str, name: &str) -> String {
+    let parsed = url::Url::parse(url).unwrap();
+    let found = parsed.query_pairs().find(|(key, _)| key == name);
+    found.unwrap_or_else(|| panic!("no {name} in {url}")).1.into()
+}
+
+pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
+    base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(bytes)
 }

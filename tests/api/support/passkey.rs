@@ -1,0 +1,75 @@
+//! A software authenticator with one ES256 credential and no attestation.
+
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair, KeyPair};
+use parking_lot::Mutex;
+use sha2::{Digest, Sha256};
+
+use super::*;
+
+const USER_PRESENT: u8 = 0x01;
+const USER_VERIFIED: u8 = 0x04;
+const HAS_CREDENTIAL: u8 = 0x40;
+
+#[derive(Clone)]
+pub struct Passkey {
+    id: [u8; 16],
+    key: Arc<EcdsaKeyPair>,
+    user_handle: Arc<Mutex<Value>>,
+    pub verifies_user: bool,
+}
+
+impl Passkey {
+    pub fn new() -> Self {
+        let key = Arc::new(EcdsaKeyPair::generate(&ECDSA_P256_SHA256_ASN1_SIGNING).unwrap());
+        Self { id: rand::random(), key, user_handle: Arc::default(), verifies_user: true }
+    }
+
+    /// `navigator.credentials.create`. The CBOR is short and fixed, so it is written out.
+    pub fn create(&self, challenge: &Value, origin: &str) -> Value {
+        *self.user_handle.lock() = challenge["options"]["user"]["id"].clone();
+        let (x, y) = self.key.public_key().as_ref()[1..].split_at(32);
+        let cose_key =
+            [b"\xa5\x01\x02\x03\x26\x20\x01\x21\x58\x20", x, b"\x22\x58\x20", y].concat();
+        let (model, id_length) = ([0; 16], [0, 16]);
+        let head = self.authenticator_data(origin, HAS_CREDENTIAL);
+        let data = [&head[..], &model, &id_length, &self.id, &cose_key].concat();
+        let wrapping = b"\xa3\x63fmt\x64none\x67attStmt\xa0\x68authData\x58";
+        let object = [&wrapping[..], &[data.len() as u8], &data].concat();
+        let client_data = client_data("webauthn.create", challenge, origin);
+        self.completed(
+            challenge,
+            json!({"clientDataJSON": base64url(client_data), "attestationObject": base64url(object)}),
+        )
+    }
+
+    /// `navigator.credentials.get`
+    pub fn get(&self, challenge: &Value, origin: &str) -> Value {
+        let data = self.authenticator_data(origin, 0);
+        let client_data = client_data("webauthn.get", challenge, origin);
+        let signed = [&data[..], &Sha256::digest(&client_data)].concat();
+        let signature = self.key.sign(&aws_lc_rs::rand::SystemRandom::new(), &signed).unwrap();
+        let response = json!({
+            "clientDataJSON": base64url(client_data), "authenticatorData": base64url(data),
+            "signature": base64url(signature), "userHandle": *self.user_handle.lock(),
+        });
+        self.completed(challenge, response)
+    }
+
+    /// Its counter stays at zero, as that of a synced passkey does.
+    fn authenticator_data(&self, origin: &str, flags: u8) -> Vec<u8> {
+        let host = Sha256::digest(url::Url::parse(origin).unwrap().host_str().unwrap());
+        let verified = if self.verifies_user { USER_VERIFIED } else { 0 };
+        [&host[..], &[flags | USER_PRESENT | verified], &[0; 4]].concat()
+    }
+
+    fn completed(&self, challenge: &Value, response: Value) -> Value {
+        let id = base64url(self.id);
+        let credential = json!({"id": id, "rawId": id, "type": "public-key", "response": response});
+        json!({"ceremony": challenge["ceremony"], "credential": credential})
+    }
+}
+
+fn client_data(kind: &str, challenge: &Value, origin: &str) -> String {
+    json!({"type": kind, "challenge": challenge["options"]["challenge"], "origin": origin})
+        .to_string()
+}
