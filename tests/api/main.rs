@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod agent_auth;
 mod agents;
 mod aid;
 mod anomalies;

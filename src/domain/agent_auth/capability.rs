@@ -69,10 +69,10 @@ impl Schema {
         let (mut compiler, mut schemas) = (Compiler::new(), Schemas::new());
         // It knows no scheme, so a `$ref` reads no file and no URL.
         compiler.use_loader(Box::new(SchemeUrlLoader::new()));
-        let compiled = compiler
-            .add_resource(NAME, json!(schema))
-            .and_then(|()| compiler.compile(NAME, &mut schemas));
-        compiled.map(|index| Self(schemas, index)).map_err(|error| one_line(&format!("{error:#}")))
+        let describe = |error| one_line(&format!("{error:#}"));
+        compiler.add_resource(NAME, json!(schema)).map_err(describe)?;
+        let index = compiler.compile(NAME, &mut schemas).map_err(describe)?;
+        Ok(Self(schemas, index))
     }
 
     pub fn check(&self, value: &Value) -> Result<(), String> {

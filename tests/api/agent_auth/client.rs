@@ -1,0 +1,162 @@
+//! Hosts and agents that sign their own requests.
+
+use ed25519_dalek::{Signer, SigningKey};
+use sha2::{Digest, Sha256};
+
+use crate::support::*;
+
+#[derive(Clone)]
+pub struct Key(SigningKey);
+
+impl Key {
+    pub fn new() -> Self {
+        Self(SigningKey::from_bytes(&rand::random()))
+    }
+
+    fn members(&self) -> Value {
+        json!({"crv": "Ed25519", "kty": "OKP", "x": base64url(self.0.verifying_key())})
+    }
+
+    pub fn thumbprint(&self) -> String {
+        base64url(Sha256::digest(self.members().to_string()))
+    }
+
+    pub fn jwk(&self) -> Value {
+        merged(self.members(), json!({"kid": self.thumbprint()}))
+    }
+
+    pub fn sign(&self, header: &Value, claims: &Value) -> String {
+        let signed = format!("{}.{}", base64url(header.to_string()), base64url(claims.to_string()));
+        format!("{signed}.{}", base64url(self.0.sign(signed.as_bytes()).to_bytes()))
+    }
+
+    /// A null in `claims` leaves that claim out.
+    pub fn jwt(&self, w: &World, typ: &str, claims: Value) -> String {
+        let now = w.clock.unix_seconds();
+        let mut claims = merged(
+            json!({"aud": w.url(), "iat": now, "exp": now + 60, "jti": uuid::Uuid::new_v4()}),
+            claims,
+        );
+        claims.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+        self.sign(&json!({"alg": "EdDSA", "typ": typ, "kid": self.thumbprint()}), &claims)
+    }
+}
+
+#[derive(Clone)]
+pub struct Host {
+    pub w: World,
+    pub key: Key,
+    /// Empty unless it was pre-registered.
+    pub id: String,
+}
+
+impl Host {
+    pub fn unknown(w: &World) -> Self {
+        Self { w: w.clone(), key: Key::new(), id: String::new() }
+    }
+
+    /// Pre-registered with the defaults `read` and `pay`, and linked to the user if there is one.
+    pub async fn known(w: &World, user: Option<&str>) -> Self {
+        let key = Key::new();
+        let host = json!({"name": "laptop", "public_key": key.jwk(), "default_capabilities": ["read", "pay"], "user_id": user});
+        Self { id: w.create("/hosts", host).await, key, w: w.clone() }
+    }
+
+    pub fn jwt(&self, claims: Value) -> String {
+        self.key.jwt(
+            &self.w,
+            "host+jwt",
+            merged(
+                json!({"iss": self.key.thumbprint(), "host_public_key": self.key.jwk()}),
+                claims,
+            ),
+        )
+    }
+
+    pub fn post(&self, path: &str, body: Value) -> Call {
+        self.w.public(Method::POST, path).bearer(&self.jwt(json!({}))).json(body)
+    }
+
+    pub fn registration(&self, key: &Key, fields: Value) -> Call {
+        let jwt = self.jwt(json!({"agent_public_key": key.jwk()}));
+        self.w
+            .public(Method::POST, "/agent/register")
+            .bearer(&jwt)
+            .json(merged(json!({"name": "chat"}), fields))
+    }
+
+    pub async fn register(&self, fields: Value) -> Task {
+        let key = Key::new();
+        let registered = self.registration(&key, fields).await.ok();
+        Task { host: self.clone(), key, id: registered.text("agent_id"), registered }
+    }
+
+    pub async fn worker(&self, capabilities: Value) -> Task {
+        self.register(json!({"mode": "autonomous", "capabilities": capabilities})).await
+    }
+}
+
+/// An agent.
+#[derive(Clone)]
+pub struct Task {
+    pub host: Host,
+    pub key: Key,
+    pub id: String,
+    /// The answer to its registration.
+    pub registered: Value,
+}
+
+impl Task {
+    /// The same agent through another node or at another issuer.
+    pub fn at(&self, w: &World) -> Self {
+        Self { host: Host { w: w.clone(), ..self.host.clone() }, ..self.clone() }
+    }
+
+    pub fn path(&self) -> String {
+        format!("/agents/{}", self.id)
+    }
+
+    pub fn jwt(&self, claims: Value) -> String {
+        self.key.jwt(&self.host.w, "agent+jwt", merged(json!({"sub": self.id}), claims))
+    }
+
+    pub fn post(&self, path: &str, body: Value) -> Call {
+        self.host.w.public(Method::POST, path).bearer(&self.jwt(json!({}))).json(body)
+    }
+
+    pub fn execute(&self, capability: &str, arguments: Value) -> Call {
+        let audience = format!("{}/capability/execute", self.host.w.url());
+        self.execute_with(
+            &self.jwt(json!({"aud": audience, "capabilities": [capability]})),
+            capability,
+            arguments,
+        )
+    }
+
+    pub fn execute_with(&self, jwt: &str, capability: &str, arguments: Value) -> Call {
+        let call = self.host.w.public(Method::POST, "/capability/execute").bearer(jwt);
+        call.json(json!({"capability": capability, "arguments": arguments}))
+    }
+
+    pub fn read(&self) -> Call {
+        self.execute("read", json!({}))
+    }
+
+    pub fn ask_for(&self, capabilities: Value) -> Call {
+        self.post("/agent/request-capability", json!({"capabilities": capabilities}))
+    }
+
+    /// A request about this agent, signed by its host.
+    pub fn by_host(&self, path: &str) -> Call {
+        self.host.post(path, json!({"agent_id": self.id}))
+    }
+
+    pub async fn status(&self) -> Value {
+        let path = format!("/agent/status?agent_id={}", self.id);
+        self.host.w.public(Method::GET, &path).bearer(&self.host.jwt(json!({}))).await.ok()
+    }
+
+    pub async fn state(&self) -> String {
+        self.status().await.text("status")
+    }
+}
