@@ -12,6 +12,7 @@ mod crypto;
 mod domain;
 mod http;
 mod jobs;
+mod metrics;
 mod node;
 mod outbound;
 mod postgres;

@@ -1,18 +1,15 @@
 //! One Deputy process: from its settings to an open [`App`], and serving until told to stop.
 
-use std::fs::{File, OpenOptions};
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use sqlx::postgres::PgConnectOptions;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::clock::Clock;
-use crate::config::{Config, text_file};
+use crate::config::{Config, secret_file};
 use crate::crypto::MasterKey;
 use crate::postgres::{PostgresError, PrivatePostgres};
 use crate::service::{App, Options, PublicUrl};
@@ -46,7 +43,7 @@ impl Node {
                  `openssl rand -base64 32` and keep it safe"
             ),
             (None, key) => {
-                let folder = data_dir(config)?;
+                let folder = config.data_dir.clone()?;
                 let postgres = private_postgres(&folder, purpose)?;
                 let key = key.clone().map_or_else(|| kept_master_key(&folder), Ok)?;
                 (
@@ -97,11 +94,6 @@ impl Node {
     }
 }
 
-pub fn data_dir(config: &Config) -> Result<PathBuf> {
-    let usual = || dirs::data_local_dir().map(|folder| folder.join("deputy"));
-    config.data_dir.clone().or_else(usual).context("there is no home folder; set DEPUTY_DATA_DIR")
-}
-
 fn private_postgres(folder: &Path, purpose: Purpose) -> Result<PrivatePostgres> {
     if purpose == Purpose::Command && !folder.join("postgres").exists() {
         bail!("{} holds no database; set DEPUTY_DATA_DIR or DEPUTY_DATABASE_URL", folder.display());
@@ -119,23 +111,6 @@ fn private_postgres(folder: &Path, purpose: Purpose) -> Result<PrivatePostgres> 
 /// The key in the data folder, made on first use.
 fn kept_master_key(folder: &Path) -> Result<MasterKey> {
     let path = folder.join("master.key");
-    if !path.exists() {
-        write_secret(&path, &MasterKey::generate_encoded())?;
-    }
-    let text = text_file::read(&path).map_err(anyhow::Error::msg)?;
+    let text = secret_file::read_or_create(&path, || Ok(MasterKey::generate_encoded()))?;
     MasterKey::decode(&text).map_err(|why| anyhow!("{}: {why}", path.display()))
-}
-
-/// Writes a file that only its owner can read, whole or not at all, and on disk before it returns.
-pub fn write_secret(path: &Path, text: &str) -> Result<()> {
-    let draft = path.with_extension("new");
-    let write = || {
-        let mut file =
-            OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        writeln!(file, "{text}")?;
-        file.sync_all()?;
-        std::fs::rename(&draft, path)?;
-        File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
 }

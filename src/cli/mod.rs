@@ -1,15 +1,22 @@
 //! The `deputy` command.
 
+mod accounts;
 mod admin;
+mod agents;
 mod audit;
+mod issuers;
+mod keys;
 mod logging;
+mod output;
 mod scope;
 mod serve;
+mod token;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap_complete::Shell;
 
 use crate::clock::Clock;
 use crate::config::{self, Config, Sources};
@@ -24,8 +31,27 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Operate(Operate),
+    /// Get an access token, and print only that
+    Token(token::Command),
+    /// Print a shell's completion script
+    Completions { shell: Shell },
+}
+
+// The commands that work on the database.
+#[derive(Subcommand)]
+enum Operate {
     /// Run the server (the default)
     Serve,
+    /// List, create, suspend and reactivate agents
+    Agents(agents::Command),
+    /// List, create, suspend and reactivate issuers
+    Issuers(issuers::Command),
+    /// List, create and revoke API keys
+    Keys(keys::Command),
+    /// List and create accounts
+    Accounts(accounts::Command),
     /// Let a person in
     #[command(subcommand)]
     Admin(admin::Command),
@@ -39,25 +65,53 @@ pub fn run() -> ExitCode {
     match try_run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("deputy: {}", describe(&error));
+            eprintln!("deputy: {}", output::inert_lines(&describe(&error)));
             ExitCode::FAILURE
         }
     }
 }
 
 fn try_run() -> Result<()> {
-    let matches = Cli::command().args(config::flags()).get_matches();
-    let cli = Cli::from_arg_matches(&matches)?;
-    let config = Config::from_sources(&Sources::gather(&matches)?)?;
-    let _log = logging::start(&config);
-    tokio::runtime::Runtime::new()?.block_on(async {
-        let open = || Node::open(&config, Clock::default(), Purpose::Command);
-        match cli.command.unwrap_or(Command::Serve) {
-            Command::Serve => serve::run(&config).await,
-            Command::Admin(command) => admin::run(&open().await?.app, command).await,
-            Command::Audit(command) => audit::run(&open().await?.app, command).await,
+    let matches = grammar().get_matches();
+    let command =
+        Cli::from_arg_matches(&matches)?.command.unwrap_or(Command::Operate(Operate::Serve));
+    let sources = Sources::gather(&matches)?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    match command {
+        Command::Token(command) => runtime.block_on(token::run(command, &sources)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut grammar(), "deputy", &mut script);
+            output::print(&String::from_utf8(script)?)
         }
-    })
+        Command::Operate(command) => {
+            let config = Config::from_sources(&sources)?;
+            let _log = logging::start(&config);
+            runtime.block_on(operate(command, &config))
+        }
+    }
+}
+
+async fn operate(command: Operate, config: &Config) -> Result<()> {
+    let open = || Node::open(config, Clock::default(), Purpose::Command);
+    match command {
+        Operate::Serve => serve::run(config).await,
+        Operate::Agents(command) => agents::run(&open().await?.app, command).await,
+        Operate::Issuers(command) => issuers::run(&open().await?.app, command).await,
+        Operate::Keys(command) => keys::run(&open().await?.app, command).await,
+        Operate::Accounts(command) => accounts::run(&open().await?.app, command).await,
+        Operate::Admin(command) => admin::run(&open().await?.app, command).await,
+        Operate::Audit(command) => audit::run(&open().await?.app, command).await,
+    }
+}
+
+/// The settings may stand anywhere on the line. Commands that have no use for them do not list them.
+fn grammar() -> clap::Command {
+    let hidden = |but| config::flags().map(move |flag| flag.clone().hide(flag.get_id() != but));
+    Cli::command()
+        .args(config::flags())
+        .mut_subcommand("token", |token| token.args(hidden("data_dir")))
+        .mut_subcommand("completions", |completions| completions.args(hidden("")))
 }
 
 /// The error and its causes, less those that an earlier one already quotes.

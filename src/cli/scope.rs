@@ -1,23 +1,80 @@
-//! The flags that say where a command works.
+//! The flags that say where a command works, and on how many records.
 
-use anyhow::{Result, bail};
-use clap::Args;
+use anyhow::{Context, Result, bail};
+use clap::{Args, value_parser};
+use serde::de::DeserializeOwned;
 
+use crate::domain::id::AccountId;
 use crate::service::install::FIRST_ISSUER;
-use crate::service::{App, Error, Manager};
+use crate::service::{Admin, App, Audited, Error, Manager};
+use crate::store::{self, Listing, PageRequest};
+
+#[derive(Args)]
+pub struct InAccount {
+    /// The account's id [default: the oldest account]
+    #[arg(long, global = true, value_name = "ID", value_parser = checked::<AccountId>)]
+    account: Option<AccountId>,
+}
+
+impl InAccount {
+    pub async fn admin(&self, app: &App) -> Result<Admin> {
+        let db = &mut *app.db().await?;
+        let account = match self.account {
+            Some(id) if store::accounts::exists(db, id).await? => id,
+            Some(id) => bail!("there is no account {id}"),
+            None => store::accounts::first(db)
+                .await?
+                .context("the database has no account yet; `deputy serve` makes the first")?,
+        };
+        Ok(Admin::operator(app, account))
+    }
+}
 
 #[derive(Args)]
 pub struct InIssuer {
     /// The issuer's slug or id
-    #[arg(long, value_name = "SLUG", default_value = FIRST_ISSUER)]
+    #[arg(long, global = true, value_name = "SLUG", default_value = FIRST_ISSUER)]
     issuer: String,
 }
 
 impl InIssuer {
     pub async fn manager(&self, app: &App) -> Result<Manager> {
-        match Manager::operator(app, &self.issuer).await {
-            Err(Error::NotFound(_)) => bail!("there is no issuer {:?}", self.issuer),
-            found => Ok(found?),
-        }
+        manager(app, &self.issuer).await
     }
+}
+
+pub async fn manager(app: &App, issuer: &str) -> Result<Manager> {
+    match Manager::operator(app, issuer).await {
+        Err(Error::NotFound(_)) => bail!("there is no issuer {issuer:?}"),
+        found => Ok(found?),
+    }
+}
+
+#[derive(Args)]
+pub struct Paging {
+    /// The most records to print, newest first
+    #[arg(long, default_value_t = 100, value_parser = value_parser!(i64).range(1..=10_000))]
+    limit: i64,
+    /// Go on where an earlier list stopped
+    #[arg(long)]
+    cursor: Option<String>,
+}
+
+impl Paging {
+    pub async fn of<T>(&self, admin: &Admin, listing: Listing<T>) -> Result<Vec<T>>
+    where
+        T: Audited<Id: DeserializeOwned>,
+    {
+        let page = PageRequest::new(self.limit, self.cursor.as_deref())?;
+        let page = admin.page(listing, page).await?;
+        if let Some(cursor) = page.next_cursor {
+            eprintln!("deputy: there are more; go on with --cursor {cursor}");
+        }
+        Ok(page.items)
+    }
+}
+
+/// Parses an id, a name or a word as the API does.
+pub fn checked<T: DeserializeOwned>(text: &str) -> Result<T, serde_json::Error> {
+    serde_json::from_value(text.into())
 }

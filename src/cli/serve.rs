@@ -1,5 +1,7 @@
 //! `deputy serve`
 
+use std::net::SocketAddr;
+
 use anyhow::{Context, Result};
 use secrecy::ExposeSecret;
 use tokio::net::TcpListener;
@@ -8,16 +10,20 @@ use tokio_util::sync::CancellationToken;
 
 use crate::clock::Clock;
 use crate::config::Config;
+use crate::http;
 use crate::node::{Node, Purpose};
-use crate::service::install::{self, FIRST_ISSUER, FirstKey, Sample};
+use crate::service::accounts::FirstKey;
+use crate::service::install::{self, FIRST_ISSUER, Sample};
 use crate::service::sign_in::enrolment;
 use crate::service::{App, Manager};
 
 pub async fn run(config: &Config) -> Result<()> {
     // Before anything is made: a first start that fails after it would lose its secrets.
-    let listener = TcpListener::bind(config.listen).await;
-    let listener =
-        listener.with_context(|| format!("cannot listen on {} (DEPUTY_LISTEN)", config.listen))?;
+    let listener = listen(config.listen, "DEPUTY_LISTEN").await?;
+    let metrics = match config.metrics_listen {
+        Some(address) => Some(listen(address, "DEPUTY_METRICS_LISTEN").await?),
+        None => None,
+    };
     let address = listener.local_addr()?;
     let node = Node::open(config, Clock::default(), Purpose::Serve(address.port())).await?;
     let stop = stop_on_signal()?;
@@ -35,10 +41,19 @@ pub async fn run(config: &Config) -> Result<()> {
         println!();
     }
 
+    if let Some(listener) = metrics {
+        tracing::info!(address = %listener.local_addr()?, "serving metrics");
+        tokio::spawn(http::metrics::serve(node.app.clone(), listener));
+    }
     tracing::info!(%address, public_url = node.app.public_url, "listening");
     node.serve(listener, stop).await;
     tracing::info!("stopped");
     Ok(())
+}
+
+async fn listen(address: SocketAddr, setting: &str) -> Result<TcpListener> {
+    let bound = TcpListener::bind(address).await;
+    bound.with_context(|| format!("cannot listen on {address} ({setting})"))
 }
 
 async fn welcome(app: &App, issuer: &str, key: Option<&FirstKey>, sample: Sample) {

@@ -1,5 +1,6 @@
 //! The server's settings, checked. `docs/configuration.md` describes them.
 
+pub mod secret_file;
 mod sources;
 pub mod text_file;
 
@@ -17,19 +18,21 @@ pub use self::sources::{Sources, flags};
 use crate::crypto::MasterKey;
 use crate::domain::api_key::{check_chosen_secret, parse_network, split_credentials};
 use crate::outbound::Allowance;
-use crate::service::install::FirstKey;
+use crate::service::accounts::FirstKey;
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 #[error("{0}")]
 pub struct ConfigError(String);
 
 pub struct Config {
     pub listen: SocketAddr,
+    pub metrics_listen: Option<SocketAddr>,
     pub public_url: Option<String>,
     /// `None` is a private Postgres.
     pub database: Option<PgConnectOptions>,
     pub database_connections: u32,
-    pub data_dir: Option<PathBuf>,
+    /// An error only for whoever needs the folder.
+    pub data_dir: Result<PathBuf, ConfigError>,
     pub master_key: Option<MasterKey>,
     pub bootstrap_key: Option<FirstKey>,
     pub trusted_proxies: Vec<IpNet>,
@@ -42,10 +45,11 @@ impl Config {
     pub fn from_sources(sources: &Sources) -> Result<Self, ConfigError> {
         Ok(Self {
             listen: sources.read("listen", address)?.unwrap_or(([127, 0, 0, 1], 8080).into()),
-            public_url: sources.read("public_url", public_url)?,
+            metrics_listen: sources.read("metrics_listen", address)?,
+            public_url: sources.read("public_url", base_url)?,
             database: sources.read("database_url", database)?,
             database_connections: sources.read("database_connections", pool_size)?.unwrap_or(10),
-            data_dir: sources.read("data_dir", |path| std::path::absolute(path))?,
+            data_dir: data_dir(sources),
             master_key: sources.read("master_key", MasterKey::decode)?,
             bootstrap_key: sources.read("bootstrap_key", first_key)?,
             trusted_proxies: sources
@@ -62,12 +66,19 @@ impl Config {
     }
 }
 
+pub fn data_dir(sources: &Sources) -> Result<PathBuf, ConfigError> {
+    let usual = || dirs::data_local_dir().map(|folder| folder.join("deputy"));
+    let folder = sources.read("data_dir", |path| std::path::absolute(path))?.or_else(usual);
+    folder.ok_or_else(|| ConfigError("there is no home folder; set DEPUTY_DATA_DIR".into()))
+}
+
 fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let found = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
     found.ok_or("must be an address and a port, such as 127.0.0.1:8080")
 }
 
-fn public_url(text: &str) -> Result<String, &'static str> {
+/// Without its final slash.
+pub fn base_url(text: &str) -> Result<String, &'static str> {
     let is_plain = |url: &Url| {
         matches!(url.scheme(), "http" | "https")
             && url.username().is_empty()

@@ -25,6 +25,7 @@ const fn secret(name: &'static str, help: &'static str) -> Setting {
 
 const SETTINGS: &[Setting] = &[
     plain("listen", "Address to listen on [default: 127.0.0.1:8080]"),
+    plain("metrics_listen", "Address on which to serve Prometheus metrics [default: none]"),
     plain("public_url", "URL at which clients reach Deputy [default: http://localhost:PORT]"),
     secret("database_url", "Postgres to use [default: a private one in the data folder]"),
     plain("database_connections", "Size of the connection pool [default: 10]"),

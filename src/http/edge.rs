@@ -80,6 +80,8 @@ impl Edge {
         if let Some(origin) = origin {
             cors::allow(response.headers_mut(), origin);
         }
+        let route = super::metrics::route_class(uri.path());
+        self.app.metrics.request(route, response.status().as_u16(), started.elapsed());
         log(&method, uri.path(), response.status(), &context, problem.as_deref(), started);
         response
     }

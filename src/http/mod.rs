@@ -10,6 +10,7 @@ mod edge;
 mod extract;
 mod governance;
 mod management;
+pub mod metrics;
 mod oauth;
 mod openapi;
 mod pages;

@@ -48,6 +48,10 @@ impl Problem {
         }))
     }
 
+    pub fn status(&self) -> StatusCode {
+        self.0.status
+    }
+
     pub fn code(mut self, code: &'static str) -> Self {
         self.0.code = Some(code);
         self

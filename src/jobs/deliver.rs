@@ -30,13 +30,13 @@ pub async fn run(app: App) {
             for receiver in due {
                 if busy.len() < MAX_RECEIVERS && !busy.contains_key(&receiver) {
                     let app = app.clone();
-                    let task =
-                        tasks.spawn(async move { report("deliver", drain(&app, receiver).await) });
+                    let task = tasks
+                        .spawn(async move { report(&app, "deliver", drain(&app, receiver).await) });
                     busy.insert(receiver, task.id());
                 }
             }
         };
-        report("deliver", due(&app).await.map(start));
+        report(&app, "deliver", due(&app).await.map(start));
         // Either wake-up will do.
         let _ = tokio::time::timeout(POLL_EVERY, app.deliveries_due.notified()).await;
     }

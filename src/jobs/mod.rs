@@ -35,7 +35,7 @@ pub async fn flush_until(app: &App, done: impl Future<Output = ()>) {
             () = &mut done => true,
             _ = ticks.tick() => false,
         };
-        report("flush", meter::flush(app).await);
+        report(app, "flush", meter::flush(app).await);
         if is_last {
             return;
         }
@@ -52,13 +52,14 @@ pub async fn run_once(app: &App) -> Result<()> {
 
 async fn repeat<F: Future<Output = Result<()>>>(app: App, name: &'static str, job: fn(App) -> F) {
     loop {
-        report(name, job(app.clone()).await);
+        report(&app, name, job(app.clone()).await);
         tokio::time::sleep(TIDY_EVERY).await;
     }
 }
 
-fn report(job: &'static str, outcome: Result<()>) {
+fn report(app: &App, job: &'static str, outcome: Result<()>) {
     if let Err(error) = outcome {
+        app.metrics.job_failure(job);
         tracing::warn!(job, %error, "a background job failed and will be tried again");
     }
 }

@@ -16,6 +16,7 @@ use super::{Error, Result};
 use crate::clock::Clock;
 use crate::crypto::{Keyring, MasterKey};
 use crate::domain::Timestamp;
+use crate::metrics::Metrics;
 use crate::outbound::{Allowance, Outbound};
 use crate::store::{self, Db, Lease, Pool, Route};
 
@@ -33,6 +34,7 @@ pub struct Parts {
     pub trusted_proxies: Vec<IpNet>,
     pub directory: Directory,
     pub meter: Meter,
+    pub metrics: Metrics,
     pub limits: Limits,
     pub outbound: Outbound,
     pub remote: Remote,
@@ -108,6 +110,7 @@ impl App {
             trusted_proxies: options.trusted_proxies,
             directory: Directory::new(pool),
             meter: Meter::default(),
+            metrics: Metrics::default(),
             limits: Limits::default(),
             outbound: Outbound::new(options.allow_outbound),
             remote: Remote::default(),

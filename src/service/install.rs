@@ -1,17 +1,15 @@
 //! Filling an empty database: one account, the issuer `default`, and the first ways in.
 
-use secrecy::{ExposeSecret, SecretString};
 use serde_json::json;
 
+use super::accounts::{self, FirstKey};
 use super::{
-    App, Change, Error, Manager, Origin, Result, agents, api_keys, issuers, roles, users, verifiers,
+    App, Change, Error, Manager, Origin, Result, agents, issuers, roles, users, verifiers,
 };
 use crate::crypto::random;
 use crate::domain::Fields;
 use crate::domain::agent::{Grant, Provenance};
-use crate::domain::api_key::hint;
-use crate::domain::event::Subject;
-use crate::domain::id::{AccountId, AgentId, IssuerId, KeyId, UserId};
+use crate::domain::id::{AgentId, IssuerId, UserId};
 use crate::domain::permission::{Area, Permissions};
 use crate::domain::state::StateChange;
 use crate::domain::user::{User, UserSpec, UserStatus, UsernameType};
@@ -21,18 +19,6 @@ use crate::store;
 pub const FIRST_ISSUER: &str = "default";
 pub const FIRST_ADMINISTRATOR: &str = "admin";
 pub const SAMPLE_SCOPES: [&str; 2] = ["tickets:read", "tickets:write"];
-
-#[derive(Debug, Clone)]
-pub struct FirstKey {
-    pub id: KeyId,
-    pub secret: SecretString,
-}
-
-impl FirstKey {
-    pub fn generate() -> Self {
-        Self { id: random::id(), secret: random::secret().into() }
-    }
-}
 
 pub struct Installed {
     pub sample: Option<Sample>,
@@ -63,7 +49,7 @@ pub async fn install(
                 .into(),
         )
     })?;
-    open_account(&mut change, "Default", key).await?;
+    accounts::insert(&mut change, "Default", key).await?;
     let issuer = json!({"name": "Default", "slug": FIRST_ISSUER});
     let issuer = issuers::insert(&mut change, &Fields::try_from(issuer)?).await?;
 
@@ -112,22 +98,4 @@ async fn add_administrator(
     }))?;
     let spec = spec.parse::<UserSpec>()?.checked()?;
     users::insert(change, issuer, spec, StateChange::to(UserStatus::Active, None)).await
-}
-
-/// Makes the account that the change's origin names, with a key that may do everything in it.
-async fn open_account(change: &mut Change<'_>, name: &str, key: &FirstKey) -> Result<AccountId> {
-    let (id, now) = (change.origin.account, change.now);
-    store::accounts::insert(change.db(), id, name, now).await?;
-    change.record("account.created", Subject::default(), json!({"id": id, "name": name}));
-    let spec = json!({"name": "Bootstrap key", "restrictions": {"scopes": Permissions::all()}});
-    let secret = key.secret.expose_secret();
-    api_keys::insert(
-        change,
-        key.id,
-        None,
-        Fields::try_from(spec)?.parse()?,
-        (secret, hint(secret)),
-    )
-    .await?;
-    Ok(id)
 }

@@ -1,6 +1,7 @@
 //! Use cases, shared by the API, the pages and the command line: load, ask the domain, and save
 //! with the event that describes the change.
 
+pub mod accounts;
 pub mod admin;
 pub mod agent_auth;
 pub mod agents;

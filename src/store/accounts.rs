@@ -1,13 +1,33 @@
 //! Accounts, and the single rows of the installation: its sealed root key and its last start.
 
+use serde::Serialize;
+
 use super::{Db, Result};
 use crate::domain::Timestamp;
 use crate::domain::id::AccountId;
 
-pub async fn insert(db: &mut Db, id: AccountId, name: &str, now: Timestamp) -> Result<()> {
+#[derive(Debug, Serialize, sqlx::FromRow)]
+pub struct Account {
+    pub id: AccountId,
+    pub name: String,
+    pub created_at: Timestamp,
+}
+
+pub async fn insert(db: &mut Db, account: &Account) -> Result<()> {
     let insert = sqlx::query("INSERT INTO accounts (id, name, created_at) VALUES ($1, $2, $3)");
-    insert.bind(id).bind(name).bind(now).execute(db).await?;
+    insert.bind(account.id).bind(&account.name).bind(account.created_at).execute(db).await?;
     Ok(())
+}
+
+pub async fn all(db: &mut Db) -> Result<Vec<Account>> {
+    Ok(sqlx::query_as("SELECT id, name, created_at FROM accounts ORDER BY id")
+        .fetch_all(db)
+        .await?)
+}
+
+pub async fn exists(db: &mut Db, id: AccountId) -> Result<bool> {
+    let query = sqlx::query_scalar("SELECT EXISTS (SELECT FROM accounts WHERE id = $1)");
+    Ok(query.bind(id).fetch_one(db).await?)
 }
 
 /// Serialises changes that count an account's records against a limit.

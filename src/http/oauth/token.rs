@@ -93,6 +93,18 @@ pub async fn token(posted: Posted) -> Result<impl IntoResponse> {
     let grant = Grant::of_oauth()
         .find(|grant| grant.as_str() == request.grant_type)
         .ok_or_else(unsupported_grant)?;
+    let issued = issue(&posted, grant, &request).await;
+    let outcome = match issued.as_ref().map_err(Problem::status) {
+        Ok(_) => "issued",
+        Err(StatusCode::TOO_MANY_REQUESTS) => "throttled",
+        Err(status) if status.is_server_error() => "failed",
+        Err(_) => "refused",
+    };
+    posted.call().app.metrics.token_request(grant.as_str(), outcome);
+    Ok(([(PRAGMA, "no-cache")], Json(issued?)))
+}
+
+async fn issue(posted: &Posted, grant: Grant, request: &TokenRequest) -> Result<TokenReply> {
     let opaque = grant == Grant::AgentIdentity && request.wants_api_key()?;
     let ask = Ask { dpop: posted.dpop()?, opaque, ..posted.parse::<Wish>()?.into_ask()? };
     let Issued { token, claims, refresh_token, id_token } = match grant {
@@ -100,9 +112,9 @@ pub async fn token(posted: Posted) -> Result<impl IntoResponse> {
             client_credentials::grant(posted.call(), &posted.client().await?, ask).await?
         }
         // Boxed, so that the grant above does not carry the others' large futures.
-        _ => Box::pin(other_grant(&posted, grant, &request, ask)).await?,
+        _ => Box::pin(other_grant(posted, grant, request, ask)).await?,
     };
-    let reply = TokenReply {
+    Ok(TokenReply {
         access_token: token,
         token_type: claims.token_type(),
         expires_in: claims.exp - claims.iat,
@@ -115,8 +127,7 @@ pub async fn token(posted: Posted) -> Result<impl IntoResponse> {
             .as_ref()
             .map(|_| if opaque { "api_key" } else { "access_token" }),
         agent_address: claims.aid.map(|aid| aid.agent_address),
-    };
-    Ok(([(PRAGMA, "no-cache")], Json(reply)))
+    })
 }
 
 async fn other_grant(

@@ -9,6 +9,7 @@ use uuid::Uuid;
 
 use super::{Admin, App, Change, Edit, Found, Origin, Result};
 use crate::crypto::random;
+use crate::domain::Word;
 use crate::domain::event::{Event, Subject};
 use crate::domain::id::{AccountId, DeliveryId, WebhookId};
 use crate::domain::permission::{Access, Area};
@@ -141,6 +142,7 @@ async fn attempt(app: &App, webhook: Option<&Webhook>, delivery: &Delivery) -> R
         reflect(&mut change, Edit::of(webhook), delivery.status).await?;
     }
     change.commit().await?;
+    app.metrics.delivery_attempt(delivery.status.as_str());
     Ok(delivery)
 }
 

@@ -31,17 +31,39 @@ pub async fn finish(command: &mut Command) -> (bool, String) {
     (status.success(), String::from_utf8([stdout, stderr].concat()).unwrap())
 }
 
+/// Asserts that a command failed with these words.
+#[track_caller]
+pub fn refuses((succeeded, said): (bool, String), words: &str) {
+    assert!(!succeeded && said.contains(words), "{words:?} is not the refusal in: {said}");
+}
+
+/// Asserts that a command succeeded, and returns what it printed.
+#[track_caller]
+pub fn succeeds((succeeded, said): (bool, String)) -> String {
+    assert!(succeeded, "{said}");
+    said
+}
+
 impl World {
     /// Runs a command on this world's database.
     pub async fn cli(&self, arguments: &[&str]) -> (bool, String) {
         let settings = [("database_url", &*self.database_url), ("master_key", MASTER_KEY)];
         finish(deputy(&settings).args(arguments)).await
     }
+
+    /// What a command that must succeed prints with `--json`.
+    pub async fn cli_json(&self, arguments: &[&str]) -> Value {
+        let (succeeded, said) = self.cli(&[arguments, &["--json"]].concat()).await;
+        assert!(succeeded, "{said}");
+        serde_json::from_str(&said).unwrap()
+    }
 }
 
 pub struct Server {
     child: Child,
     pub url: String,
+    /// What it logged until it listened.
+    pub start_log: String,
     log: Option<JoinHandle<String>>,
 }
 
@@ -55,8 +77,9 @@ impl Server {
             assert!(stderr.read_line(&mut log).unwrap() > 0, "it did not start:\n{log}");
         }
         let line: Value = serde_json::from_str(log.lines().last().unwrap()).unwrap();
+        let start_log = log.clone();
         let log = std::thread::spawn(move || stderr.read_to_string(&mut log).map(|_| log).unwrap());
-        Self { child, url: format!("http://{}", line.text("address")), log: Some(log) }
+        Self { child, url: format!("http://{}", line.text("address")), start_log, log: Some(log) }
     }
 
     pub fn call(&self, method: Method, path: &str) -> Call {

@@ -1,0 +1,144 @@
+//! The AID grant from the agent's side: a key of its own, a request to join, and proofs.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use clap::Args;
+use ed25519_dalek::pkcs8::spki::der::pem::LineEnding;
+use ed25519_dalek::pkcs8::{DecodePrivateKey, EncodePrivateKey, EncodePublicKey, KeypairBytes};
+use ed25519_dalek::{Signer, SigningKey};
+use serde_json::{Value, json};
+use time::Duration;
+use uuid::Uuid;
+
+use super::server::{Failure, Form, Server, announce, wait};
+use crate::clock::Clock;
+use crate::config::{self, Sources, secret_file};
+use crate::domain::Word;
+use crate::domain::agent::Grant;
+
+const USUAL_NAME: &str = "agent";
+const IDENTITY_LIFETIME: Duration = Duration::minutes(5);
+
+#[derive(Args)]
+#[command(next_help_heading = "By AID key (without --client-id)")]
+pub struct Identity {
+    /// The agent's name; each name has a key of its own in the data folder [default: agent]
+    #[arg(long, value_parser = file_name, conflicts_with = "device")]
+    name: Option<String>,
+    /// Use this Ed25519 key in PEM form instead; it is made if it is missing
+    #[arg(long, value_name = "FILE", conflicts_with = "device")]
+    key: Option<PathBuf>,
+    /// The address to register under [default: made from the name and the key]
+    #[arg(long, value_name = "NAME@DOMAIN")]
+    address: Option<String>,
+    /// What to tell the administrator who is asked to approve
+    #[arg(long)]
+    reason: Option<String>,
+}
+
+impl Identity {
+    /// A flag of these wins over a client id in the environment.
+    pub fn is_chosen(&self) -> bool {
+        self.name.is_some() || self.key.is_some()
+    }
+}
+
+fn file_name(text: &str) -> Result<String, &'static str> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_');
+    if (1..=64).contains(&text.len()) && text.chars().all(is_plain) {
+        return Ok(text.to_owned());
+    }
+    Err("must be up to 64 letters, digits, dashes and underscores")
+}
+
+pub async fn token(
+    server: &Server,
+    identity: &Identity,
+    sources: &Sources,
+    wish: Form,
+) -> Result<Value> {
+    let agent = Agent::load(identity, sources)?;
+    match agent.ask(server, &wish).await {
+        Err(failure)
+            if matches!(failure.code(), "agent_not_registered" | "registration_pending") =>
+        {
+            agent.join(server, identity.reason.as_deref()).await?;
+            Ok(agent.ask(server, &wish).await?)
+        }
+        answer => Ok(answer?),
+    }
+}
+
+struct Agent {
+    name: String,
+    address: String,
+    key: SigningKey,
+    public_pem: String,
+}
+
+impl Agent {
+    fn load(identity: &Identity, sources: &Sources) -> Result<Self> {
+        let name = identity.name.as_deref().unwrap_or(USUAL_NAME).to_owned();
+        let path = match &identity.key {
+            Some(path) => path.clone(),
+            None => config::data_dir(sources)?.join(format!("agents/{name}.pem")),
+        };
+        let pem = secret_file::read_or_create(&path, || {
+            // Without the public half, which older OpenSSL releases cannot read.
+            let key = KeypairBytes { secret_key: rand::random(), public_key: None };
+            Ok(key.to_pkcs8_pem(LineEnding::LF)?.to_string())
+        })?;
+        let key = SigningKey::from_pkcs8_pem(pem.trim())
+            .map_err(|_| anyhow!("{} is not an Ed25519 private key in PEM form", path.display()))?;
+        let public = key.verifying_key();
+        // An address is unique within an issuer, and many people will keep the usual name.
+        let usual = || format!("{name}-{}@deputy.local", hex::encode(&public.as_bytes()[..4]));
+        Ok(Self {
+            address: identity.address.clone().unwrap_or_else(usual),
+            public_pem: public.to_public_key_pem(LineEnding::LF)?.trim_end().to_owned(),
+            name,
+            key,
+        })
+    }
+
+    async fn ask(&self, server: &Server, wish: &Form) -> Result<Value, Failure> {
+        let now = Clock::default().now();
+        // In the order of their names, so that the compact form is the canonical one.
+        let mut identity = json!({
+            "address": self.address, "aid_version": "1.0", "alias": self.name,
+            "expires_at": (now + IDENTITY_LIFETIME).rfc3339(), "issued_at": now.rfc3339(),
+            "key_algorithm": "Ed25519", "public_key": self.public_pem,
+        });
+        identity["signature"] = STANDARD.encode(self.sign(&identity.to_string())).into();
+        let time = now.seconds().to_string();
+        let signature = self.sign(&format!("aid-token-exchange\n{time}\n{}", server.url));
+        let form = Form::default()
+            .and("agent_identity", URL_SAFE_NO_PAD.encode(identity.to_string()))
+            .and("proof", URL_SAFE_NO_PAD.encode([&signature, time.as_bytes()].concat()));
+        server.token(Grant::AgentIdentity.as_str(), form.with(wish)).await
+    }
+
+    /// Asking again while a request is pending gives the same request, so nothing is kept of it.
+    async fn join(&self, server: &Server, reason: Option<&str>) -> Result<()> {
+        let request = json!({"agent_registration": {
+            "name": self.name, "address": self.address, "public_key": self.public_pem,
+            "key_algorithm": "Ed25519", "description": reason,
+        }});
+        let filed = server.post_json("/agent_registrations/request", &request).await?;
+        let id = filed["data"]["id"].as_str().and_then(|id| Uuid::try_parse(id).ok());
+        let id = id.context("the answer names no registration")?;
+        let (terms, path) =
+            (&filed["data"]["attributes"], format!("/agent_registrations/{id}/status"));
+        announce("An administrator", terms, "authorization_url");
+        let poll = json!({"fingerprint": terms["fingerprint"]});
+        wait(terms, async || server.post_json(&path, &poll).await).await?;
+        Ok(())
+    }
+
+    fn sign(&self, text: &str) -> [u8; 64] {
+        self.key.sign(text.as_bytes()).to_bytes()
+    }
+}

@@ -1,0 +1,85 @@
+//! `deputy token`: a client of any Deputy. It prints the token and nothing else.
+
+mod aid;
+mod device;
+mod server;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use clap::Args;
+
+use self::server::{Form, Server};
+use super::output;
+use crate::config::{self, Sources, text_file};
+use crate::domain::Word;
+use crate::domain::agent::Grant;
+
+#[derive(Args)]
+pub struct Command {
+    /// The issuer's URL
+    #[arg(long, value_name = "URL", env = "DEPUTY_ISSUER", value_parser = config::base_url)]
+    #[arg(default_value = "http://localhost:8080/default")]
+    issuer: String,
+    /// May be repeated, or hold several with spaces between [default: all that are allowed]
+    #[arg(long = "scope", value_name = "SCOPE")]
+    scopes: Vec<String>,
+    /// The API that the token is for
+    #[arg(long, value_name = "URI")]
+    resource: Option<String>,
+    #[command(flatten)]
+    client: Client,
+    #[command(flatten)]
+    identity: aid::Identity,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "By secret or by device flow")]
+struct Client {
+    /// The agent's id
+    #[arg(long, value_name = "ID", env = "DEPUTY_CLIENT_ID")]
+    client_id: Option<String>,
+    /// Other users of the machine can see a flag, so prefer the variable or a file
+    #[arg(long, value_name = "SECRET", env = "DEPUTY_CLIENT_SECRET", hide_env_values = true)]
+    #[arg(requires = "client_id", conflicts_with = "client_secret_file")]
+    client_secret: Option<String>,
+    /// A file that holds the secret
+    #[arg(long, value_name = "FILE", env = "DEPUTY_CLIENT_SECRET_FILE", requires = "client_id")]
+    client_secret_file: Option<PathBuf>,
+    /// Act for a person, who approves in a browser
+    #[arg(long, requires = "client_id")]
+    device: bool,
+}
+
+pub async fn run(command: Command, sources: &Sources) -> Result<()> {
+    let Command { issuer, scopes, resource, client, identity } = command;
+    let server = Server::new(issuer)?;
+    let scope = Some(scopes.join(" ")).filter(|scope| !scope.is_empty());
+    let wish = Form::default().and_maybe("scope", scope).and_maybe("resource", resource);
+    let reply = match &client.client_id {
+        Some(id) if !identity.is_chosen() => {
+            let secret = client.secret()?;
+            let own = Form::default().and("client_id", id);
+            if client.device {
+                device::token(&server, own.and_maybe("client_secret", secret), wish).await?
+            } else {
+                let secret = secret.context(
+                    "--client-id needs DEPUTY_CLIENT_SECRET, --client-secret-file or --device",
+                )?;
+                let own = own.and("client_secret", secret).with(&wish);
+                server.token(Grant::ClientCredentials.as_str(), own).await?
+            }
+        }
+        _ => aid::token(&server, &identity, sources, wish).await?,
+    };
+    let token = reply["access_token"].as_str().context("the answer holds no access_token")?;
+    output::print(&output::inert(token))
+}
+
+impl Client {
+    fn secret(&self) -> Result<Option<String>> {
+        let from_file = self.client_secret_file.as_deref().map(text_file::read).transpose();
+        let secret = from_file.map_err(|why| anyhow!(why))?.or_else(|| self.client_secret.clone());
+        Ok(secret.map(|secret| secret.trim().to_owned()).filter(|secret| !secret.is_empty()))
+    }
+}

@@ -1,0 +1,183 @@
+//! Calling an issuer, and waiting for a person to answer there.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anyhow::Result;
+use reqwest::header::CONTENT_TYPE;
+use reqwest::{Client, RequestBuilder, Url, redirect};
+use serde_json::Value;
+use tokio::time::Instant;
+
+use crate::cli::output::inert;
+use crate::outbound::{self, OutboundError};
+
+const MAX_REPLY_BYTES: usize = 256 * 1024;
+/// RFC 8628 §3.2 and §3.5: the pace if none is given, and what `slow_down` adds to it.
+const PACE: Duration = Duration::from_secs(5);
+const LONGEST_WAIT: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("cannot reach {0}: {1}")]
+    Unreachable(String, OutboundError),
+    #[error("{url} refused: {reason} ({code})")]
+    Refused { url: String, code: String, reason: String },
+    #[error("{0} answered {1}, and not as an issuer does; check --issuer")]
+    Strange(String, u16),
+    #[error("nobody answered the request in time")]
+    Unanswered,
+}
+
+impl Failure {
+    pub fn code(&self) -> &str {
+        if let Self::Refused { code, .. } = self { code } else { "" }
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Form(Vec<(&'static str, String)>);
+
+impl Form {
+    pub fn and(self, name: &'static str, value: impl Into<String>) -> Self {
+        self.and_maybe(name, Some(value.into()))
+    }
+
+    pub fn and_maybe(mut self, name: &'static str, value: Option<String>) -> Self {
+        self.0.extend(value.map(|value| (name, value)));
+        self
+    }
+
+    pub fn with(mut self, other: &Self) -> Self {
+        self.0.extend_from_slice(&other.0);
+        self
+    }
+}
+
+pub struct Server {
+    pub url: String,
+    client: Client,
+}
+
+impl Server {
+    pub fn new(url: String) -> Result<Self> {
+        // A redirect would carry the secret somewhere else.
+        let client =
+            Client::builder().redirect(redirect::Policy::none()).timeout(outbound::TIMEOUT);
+        let client = if is_local(&url) { client.no_proxy() } else { client };
+        Ok(Self { url, client: client.build()? })
+    }
+
+    pub async fn token(&self, grant: &str, form: Form) -> Result<Value, Failure> {
+        self.post_form("/oauth/token", &form.and("grant_type", grant)).await
+    }
+
+    pub async fn post_form(&self, path: &str, form: &Form) -> Result<Value, Failure> {
+        let pairs: Vec<_> = form.0.iter().map(|(name, value)| (*name, value.as_str())).collect();
+        self.send(outbound::with_form(self.post(path), &pairs)).await
+    }
+
+    pub async fn post_json(&self, path: &str, body: &Value) -> Result<Value, Failure> {
+        let request = self.post(path).header(CONTENT_TYPE, "application/json");
+        self.send(request.body(body.to_string())).await
+    }
+
+    fn post(&self, path: &str) -> RequestBuilder {
+        self.client.post(format!("{}{path}", self.url))
+    }
+
+    /// An `error` is a refusal whatever the status: AID's pending poll answers 200.
+    async fn send(&self, request: RequestBuilder) -> Result<Value, Failure> {
+        let url = self.url.clone();
+        let (status, body) = match outbound::fetch(request, MAX_REPLY_BYTES).await {
+            Ok(answer) => answer,
+            Err(error) => return Err(Failure::Unreachable(url, error)),
+        };
+        let body: Value = serde_json::from_slice(&body).unwrap_or_default();
+        if let Some(code) = body["error"].as_str() {
+            let reason = body["error_description"].as_str().unwrap_or("no reason given");
+            return Err(Failure::Refused { url, code: inert(code), reason: inert(reason) });
+        }
+        if status.is_success() && body.is_object() {
+            return Ok(body);
+        }
+        Err(Failure::Strange(url, status.as_u16()))
+    }
+}
+
+fn is_local(url: &str) -> bool {
+    let is_loopback = |host: &str| {
+        let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+        host == "localhost" || address.is_ok_and(|address| address.is_loopback())
+    };
+    Url::parse(url).is_ok_and(|url| url.host_str().is_some_and(is_loopback))
+}
+
+/// Tells the user where a request is answered, given the member of `terms` that holds the URL.
+pub fn announce(who: &str, terms: &Value, url: &str) {
+    let [url, code] = [url, "user_code"].map(|name| inert(terms[name].as_str().unwrap_or("?")));
+    eprintln!("{who} must approve this request:\n\n  Open   {url}\n  Code   {code}\n\nWaiting…");
+}
+
+/// Polls at the `interval` of `terms`, until there is an answer or its `expires_in` has passed.
+pub async fn wait(
+    terms: &Value,
+    poll: impl AsyncFn() -> Result<Value, Failure>,
+) -> Result<Value, Failure> {
+    let seconds = |name| terms[name].as_u64().map(|seconds| Duration::from_secs(seconds.max(1)));
+    let mut pace = seconds("interval").unwrap_or(PACE);
+    let patience = seconds("expires_in").unwrap_or(LONGEST_WAIT).min(LONGEST_WAIT);
+    let began = Instant::now();
+    while began.elapsed().saturating_add(pace) < patience {
+        tokio::time::sleep(pace).await;
+        match poll().await {
+            // A restart of the server, or of a proxy's upstream, must not end a long wait.
+            Err(Failure::Unreachable(..) | Failure::Strange(_, 502..=504)) => pace += PACE,
+            Err(failure) => match failure.code() {
+                "authorization_pending" => {}
+                "slow_down" | "rate_limited" | "temporarily_unavailable" => pace += PACE,
+                _ => return Err(failure),
+            },
+            answer => return answer,
+        }
+    }
+    Err(Failure::Unanswered)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+
+    use serde_json::json;
+
+    use super::*;
+
+    /// How it ends, and the seconds at which it polled, if polls get these codes and then a yes.
+    async fn polls(terms: Value, codes: &[&str]) -> (Result<Value, Failure>, Vec<u64>) {
+        let (began, times) = (Instant::now(), RefCell::new(Vec::new()));
+        let poll = async || {
+            times.borrow_mut().push(began.elapsed().as_secs());
+            codes.get(times.borrow().len() - 1).map_or(Ok(json!({})), |&code| {
+                Err(Failure::Refused { url: "".into(), code: code.into(), reason: "".into() })
+            })
+        };
+        (wait(&terms, poll).await, times.take())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn slow_down_adds_five_seconds_for_good() {
+        let codes = ["authorization_pending", "slow_down", "authorization_pending"];
+        let (end, times) = polls(json!({"interval": 2}), &codes).await;
+        assert!(end.is_ok());
+        assert_eq!(times, [2, 4, 11, 18]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_denial_or_the_expiry_ends_the_wait() {
+        let (end, times) = polls(json!({}), &["access_denied"]).await;
+        assert_eq!((end.unwrap_err().code(), &times[..]), ("access_denied", &[5][..]));
+        let (end, times) = polls(json!({"expires_in": 12}), &["authorization_pending"; 9]).await;
+        assert!(matches!(end, Err(Failure::Unanswered)));
+        assert_eq!(times, [5, 10]);
+    }
+}

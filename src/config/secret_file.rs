@@ -1,0 +1,65 @@
+//! Files that only their owner can read, and that appear whole or not at all.
+
+use std::fs::{DirBuilder, File};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow};
+use tempfile::NamedTempFile;
+
+use super::text_file;
+
+/// A file being written. Unless it is finished, it leaves nothing behind.
+pub struct Draft {
+    file: NamedTempFile,
+    path: PathBuf,
+}
+
+impl Draft {
+    pub fn new(path: &Path) -> io::Result<Self> {
+        if path.exists() {
+            return Err(io::Error::new(io::ErrorKind::AlreadyExists, "it already exists"));
+        }
+        Ok(Self { file: NamedTempFile::new_in(folder_of(path)?)?, path: path.to_owned() })
+    }
+
+    pub fn file(&self) -> &File {
+        self.file.as_file()
+    }
+
+    /// It is on disk when this returns, and has replaced no other file.
+    pub fn finish(self) -> io::Result<()> {
+        self.file().sync_all()?;
+        self.file.persist_noclobber(&self.path)?;
+        File::open(folder_of(&self.path)?)?.sync_all()
+    }
+}
+
+pub fn create(path: &Path, text: &str) -> io::Result<()> {
+    let draft = Draft::new(path)?;
+    writeln!(draft.file(), "{}", text.trim_end())?;
+    draft.finish()
+}
+
+/// Makes the file on first use. Processes that race to do so all get the winner's text.
+pub fn read_or_create(path: &Path, make: impl FnOnce() -> Result<String>) -> Result<String> {
+    if !path.exists() {
+        let text = make()?;
+        let write = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(folder_of(path)?)?;
+            create(path, &text)
+        };
+        match write() {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+            written => written.with_context(|| format!("cannot write {}", path.display()))?,
+        }
+    }
+    text_file::read(path).map_err(|why| anyhow!(why))
+}
+
+fn folder_of(path: &Path) -> io::Result<PathBuf> {
+    let mut folder = std::path::absolute(path)?;
+    folder.pop();
+    Ok(folder)
+}

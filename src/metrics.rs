@@ -1,0 +1,92 @@
+//! What a node counts, for Prometheus. Every label's values are a fixed set, so that no tenant or
+//! stranger can make the series grow.
+
+use std::time::Duration;
+
+use prometheus_client::encoding::{EncodeLabelSet, text};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::metrics::info::Info;
+use prometheus_client::registry::{Registry, Unit};
+use sqlx::PgPool;
+
+const SECONDS: [f64; 13] =
+    [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
+
+type Labels<const N: usize> = [(&'static str, &'static str); N];
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct Answered {
+    route: &'static str,
+    status: u16,
+}
+
+pub struct Metrics {
+    registry: Registry,
+    requests: Family<Answered, Counter>,
+    durations: Family<Labels<1>, Histogram>,
+    tokens: Family<Labels<2>, Counter>,
+    deliveries: Family<Labels<1>, Counter>,
+    job_failures: Family<Labels<1>, Counter>,
+    connections: Family<Labels<1>, Gauge>,
+    max_connections: Gauge,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let mut this = Self {
+            registry: Registry::with_prefix("deputy"),
+            requests: Family::default(),
+            durations: Family::new_with_constructor(|| Histogram::new(SECONDS)),
+            tokens: Family::default(),
+            deliveries: Family::default(),
+            job_failures: Family::default(),
+            connections: Family::default(),
+            max_connections: Gauge::default(),
+        };
+        let all = &mut this.registry;
+        all.register("build", "This release", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
+        all.register("http_requests", "Requests answered", this.requests.clone());
+        let durations = this.durations.clone();
+        all.register_with_unit("http_request_duration", "Time to answer", Unit::Seconds, durations);
+        all.register("token_requests", "Requests for a token", this.tokens.clone());
+        all.register("delivery_attempts", "Events sent to receivers", this.deliveries.clone());
+        all.register("job_failures", "Failed runs of background jobs", this.job_failures.clone());
+        all.register("pool_connections", "Open connections to Postgres", this.connections.clone());
+        all.register("pool_max_connections", "The pool's limit", this.max_connections.clone());
+        this
+    }
+}
+
+impl Metrics {
+    pub fn request(&self, route: &'static str, status: u16, took: Duration) {
+        self.requests.get_or_create(&Answered { route, status }).inc();
+        self.durations.get_or_create(&[("route", route)]).observe(took.as_secs_f64());
+    }
+
+    pub fn token_request(&self, grant: &'static str, outcome: &'static str) {
+        self.tokens.get_or_create(&[("grant", grant), ("outcome", outcome)]).inc();
+    }
+
+    pub fn delivery_attempt(&self, outcome: &'static str) {
+        self.deliveries.get_or_create(&[("outcome", outcome)]).inc();
+    }
+
+    pub fn job_failure(&self, job: &'static str) {
+        // Prometheus keeps `job` for the scrape's own name.
+        self.job_failures.get_or_create(&[("task", job)]).inc();
+    }
+
+    /// In the OpenMetrics text format.
+    pub fn render(&self, pool: &PgPool) -> String {
+        let (open, idle) = (i64::from(pool.size()), pool.num_idle() as i64);
+        self.connections.get_or_create(&[("state", "idle")]).set(idle);
+        self.connections.get_or_create(&[("state", "busy")]).set((open - idle).max(0));
+        self.max_connections.set(pool.options().get_max_connections().into());
+        let mut page = String::new();
+        text::encode(&mut page, &self.registry).expect("a String takes any text");
+        page
+    }
+}

@@ -1,0 +1,44 @@
+//! Opening accounts, which only whoever runs Deputy can do.
+
+use secrecy::{ExposeSecret, SecretString};
+use serde_json::json;
+
+use super::{App, Change, Origin, Result, api_keys};
+use crate::crypto::random;
+use crate::domain::Fields;
+use crate::domain::api_key::hint;
+use crate::domain::event::Subject;
+use crate::domain::id::KeyId;
+use crate::domain::permission::Permissions;
+use crate::store;
+use crate::store::accounts::Account;
+
+#[derive(Debug, Clone)]
+pub struct FirstKey {
+    pub id: KeyId,
+    pub secret: SecretString,
+}
+
+impl FirstKey {
+    pub fn generate() -> Self {
+        Self { id: random::id(), secret: random::secret().into() }
+    }
+}
+
+pub async fn create(app: &App, name: &str, key: &FirstKey) -> Result<Account> {
+    let mut change = Change::begin(app, Origin::system(random::id())).await?;
+    let account = insert(&mut change, name, key).await?;
+    change.commit().await?;
+    Ok(account)
+}
+
+/// Makes the account that the change's origin names, with a key that may do everything in it.
+pub(super) async fn insert(change: &mut Change<'_>, name: &str, key: &FirstKey) -> Result<Account> {
+    let account = Account { id: change.origin.account, name: name.into(), created_at: change.now };
+    store::accounts::insert(change.db(), &account).await?;
+    change.record("account.created", Subject::default(), &account);
+    let spec = json!({"name": "Bootstrap key", "restrictions": {"scopes": Permissions::all()}});
+    let (spec, secret) = (Fields::try_from(spec)?.parse()?, key.secret.expose_secret());
+    api_keys::insert(change, key.id, None, spec, (secret, hint(secret))).await?;
+    Ok(account)
+}

@@ -1,0 +1,81 @@
+//! The daily commands, beside a running server.
+
+use crate::support::agent::Proof;
+use crate::support::process::{deputy, finish, refuses, succeeds};
+use crate::support::*;
+
+#[tokio::test]
+async fn an_agent_is_created_suspended_and_reactivated() {
+    let w = World::start().await;
+    let (owner, _) = (w.user("ada@example.com").await, w.role(&["other"]).await);
+    w.create("/roles", json!({"name": "support", "scopes": ["c"]})).await;
+    let new = ["agents", "create", "triage", "--issuer", "acme", "--scope", "a b"];
+    refuses(w.cli(&[&new[..], &["--role", "nope"]].concat()).await, "no role \"nope\"");
+    let more = ["--role", "support", "--owner", "ada@example.com"];
+    let made = w.cli_json(&[&new[..], &more].concat()).await;
+    made.has(json!({"owner_id": owner, "role_id": 2}));
+    let agent = Agent::new(made.text("id"), Proof::Secret(made.text("secret")));
+    assert_eq!(claims(&w.token(&agent).await)["scope"], "a b c");
+
+    refuses(w.cli(&["agents", "suspend", &agent.id, "--reason", "x"]).await, "no such agent");
+    succeeds(w.cli(&["agents", "--issuer", "acme", "suspend", &agent.id, "--reason", "x"]).await);
+    w.ask(&agent, &[]).await.refused(401, "invalid_client");
+    let listed = w.cli_json(&["agents", "list", "--issuer", "acme", "--status", "suspended"]).await;
+    listed[0].has(json!({"id": agent.id, "status_reason": "x"}));
+    succeeds(w.cli(&["agents", "reactivate", &agent.id, "--issuer", "acme"]).await);
+    w.token(&agent).await;
+}
+
+#[tokio::test]
+async fn a_list_pages_and_keeps_a_strangers_text_inert() {
+    let w = World::start().await;
+    w.agent().await;
+    w.agent_with(json!({"name": "safe\u{202e}lmth"})).await;
+    let list = ["agents", "list", "--issuer", "acme", "--limit", "1"];
+    let page = succeeds(w.cli(&list).await);
+    assert!(page.starts_with("ID  ") && page.contains(r"safe\u202elmth  active"), "{page}");
+    let cursor = page.split_whitespace().last().unwrap();
+    assert_eq!(w.cli_json(&[&list[..], &["--cursor", cursor]].concat()).await[0]["name"], "triage");
+}
+
+#[tokio::test]
+async fn an_account_gets_issuers_and_keys_of_its_own() {
+    let w = World::start().await;
+    let account = w.cli_json(&["accounts", "create", "Beta Ltd"]).await;
+    let id = &account.text("id");
+    assert_eq!(w.cli_json(&["accounts", "list"]).await[1]["name"], "Beta Ltd");
+    let issuer = w.cli_json(&["issuers", "create", "beta", "--account", id]).await;
+    let beta = World { slug: "beta".into(), key: account.text("api_key"), ..w.clone() };
+    assert_eq!(issuer["url"], beta.url());
+    assert_eq!(w.cli_json(&["issuers", "list"]).await.as_array().unwrap().len(), 2);
+    refuses(w.cli(&["issuers", "create", "beta"]).await, "already taken");
+    refuses(w.cli(&["keys", "list", "--account", &format!("acc_{:032}", 0)]).await, "no account");
+
+    let agent = beta.agent().await;
+    succeeds(w.cli(&["issuers", "suspend", "beta"]).await);
+    beta.ask(&agent, &[]).await.is(401);
+    succeeds(w.cli(&["issuers", "reactivate", "beta"]).await);
+    beta.token(&agent).await;
+
+    let new = ["keys", "create", "ci", "--account", id, "--issuer", "beta", "--permission"];
+    refuses(w.cli(&[&new[..], &["everything"]].concat()).await, "must not include `everything`");
+    let key = w.cli_json(&[&new[..], &["issuers.agents:read"]].concat()).await;
+    let reader = World { key: key.text("api_key"), ..beta };
+    assert_eq!(reader.get("/agents").await.list().len(), 1);
+    reader.post("/agents", json!({"name": "a"})).await.is(403);
+    succeeds(w.cli(&["keys", "revoke", &key.text("id"), "--account", id]).await);
+    reader.get("/agents").await.is(401);
+    assert_eq!(w.cli_json(&["keys", "list", "--account", id]).await[0]["status"], "revoked");
+    succeeds(w.cli(&["audit", "verify"]).await);
+}
+
+#[tokio::test]
+async fn completions_are_a_script_that_knows_the_commands() {
+    let script = succeeds(finish(deputy(&[]).args(["completions", "bash"])).await);
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("deputy.bash"), script).unwrap();
+    let complete = "source deputy.bash; COMP_WORDS=(deputy agents sus); COMP_CWORD=2
+                    _deputy deputy sus agents; echo $COMPREPLY";
+    let mut bash = std::process::Command::new("bash");
+    assert_eq!(finish(bash.current_dir(&folder).args(["-c", complete])).await.1, "suspend\n");
+}
