@@ -3,6 +3,7 @@
 mod accounts;
 mod admin;
 mod agents;
+mod apply;
 mod audit;
 mod issuers;
 mod keys;
@@ -44,6 +45,8 @@ enum Command {
 enum Operate {
     /// Run the server (the default)
     Serve,
+    /// Make issuers and what is in them match a file
+    Apply(apply::Command),
     /// List, create, suspend and reactivate agents
     Agents(agents::Command),
     /// List, create, suspend and reactivate issuers
@@ -96,6 +99,7 @@ async fn operate(command: Operate, config: &Config) -> Result<()> {
     let open = || Node::open(config, Clock::default(), Purpose::Command);
     match command {
         Operate::Serve => serve::run(config).await,
+        Operate::Apply(command) => apply::run(&open().await?.app, command).await,
         Operate::Agents(command) => agents::run(&open().await?.app, command).await,
         Operate::Issuers(command) => issuers::run(&open().await?.app, command).await,
         Operate::Keys(command) => keys::run(&open().await?.app, command).await,

@@ -219,11 +219,8 @@ impl Manager {
         self.tenant.id()
     }
 
-    /// Refuses a URL that the outbound guard is sure to refuse later.
     pub fn check_callable(&self, field: &str, url: Option<&HttpUrl>) -> Result<()> {
-        let checked =
-            url.map_or(Ok(()), |url| self.app.outbound.check(Some(&self.tenant.issuer.slug), url));
-        checked.map_err(|why| Error::invalid(field, format!("cannot be called: {why}")))
+        self.app.check_callable(&self.tenant.issuer, field, url)
     }
 
     pub async fn get<T: Audited<Tenant = IssuerId>>(&self, id: T::Id) -> Result<T> {

@@ -62,6 +62,19 @@ pub async fn update(manager: &Manager, id: AgentId, fields: &Fields) -> Result<A
     check(change.db(), Some(&old), &mut agent).await?;
 
     let state: StateChange<AgentStatus> = fields.parse()?;
+    if state.status == Some(AgentStatus::Active) {
+        manager.require_recent_sign_in()?;
+    }
+    change_state(&change, &mut agent, state)?;
+    change.finish(agent).await
+}
+
+/// A change of status that comes from management.
+pub(super) fn change_state(
+    change: &Change<'_>,
+    agent: &mut Agent,
+    state: StateChange<AgentStatus>,
+) -> Result<()> {
     let gives_reason = state.status_reason.as_ref().is_some_and(|reason| !reason.trim().is_empty());
     match state.status.filter(|&status| status != agent.state.status) {
         Some(AgentStatus::Suspended) if !gives_reason => {
@@ -73,11 +86,8 @@ pub async fn update(manager: &Manager, id: AgentId, fields: &Fields) -> Result<A
         Some(status) => agent.state.status.may_become(status, Door::Management)?,
         None => {}
     }
-    if state.status == Some(AgentStatus::Active) {
-        manager.require_recent_sign_in()?;
-    }
     agent.state.apply(state, &change.origin.actor.id, change.now);
-    change.finish(agent).await
+    Ok(())
 }
 
 /// Checks what a spec refers to, as far as it differs from `old`, and settles its emoji id.

@@ -16,6 +16,8 @@ use super::{Error, Result};
 use crate::clock::Clock;
 use crate::crypto::{Keyring, MasterKey};
 use crate::domain::Timestamp;
+use crate::domain::issuer::Issuer;
+use crate::domain::text::HttpUrl;
 use crate::metrics::Metrics;
 use crate::outbound::{Allowance, Outbound};
 use crate::store::{self, Db, Lease, Pool, Route};
@@ -121,6 +123,17 @@ impl App {
 
     pub fn now(&self) -> Timestamp {
         self.clock.now()
+    }
+
+    /// Refuses a URL that the outbound guard is sure to refuse later.
+    pub fn check_callable(
+        &self,
+        issuer: &Issuer,
+        field: &str,
+        url: Option<&HttpUrl>,
+    ) -> Result<()> {
+        let checked = url.map_or(Ok(()), |url| self.outbound.check(Some(&issuer.slug), url));
+        checked.map_err(|why| Error::invalid(field, format!("cannot be called: {why}")))
     }
 
     /// Never ask for a second connection while holding one: a full pool would wait on itself.

@@ -71,7 +71,7 @@ pub async fn delete(manager: &Manager) -> Result<()> {
     change.commit().await
 }
 
-fn state_change(fields: &Fields) -> Result<StateChange<IssuerStatus>> {
+pub(super) fn state_change(fields: &Fields) -> Result<StateChange<IssuerStatus>> {
     match fields.parse::<StateChange<_>>()? {
         StateChange { status: Some(IssuerStatus::Deleted), .. } => {
             Err(Error::invalid("status", "must be active or suspended; DELETE deletes"))

@@ -9,6 +9,7 @@ pub mod anomalies;
 pub mod api_keys;
 mod app;
 pub mod applications;
+pub mod apply;
 pub mod approvals;
 pub mod audit;
 mod audited;

@@ -1,12 +1,12 @@
 //! Registering the APIs that accept an issuer's tokens.
 
-use super::{Error, Manager, Result};
+use super::{App, Change, Error, Manager, Result};
 use crate::crypto::random;
 use crate::domain::Fields;
 use crate::domain::id::ResourceId;
 use crate::domain::issuer::Issuer;
 use crate::domain::permission::Area;
-use crate::domain::resource::Resource;
+use crate::domain::resource::{Resource, ResourceSpec};
 use crate::domain::time::Stamps;
 use crate::domain::verifier::SecretHash;
 use crate::store::{self, record};
@@ -16,23 +16,32 @@ const MAX_RESOURCES: i64 = 1000;
 
 /// Also returns its introspection secret, which is not kept.
 pub async fn create(manager: &Manager, fields: &Fields) -> Result<(Resource, String)> {
-    let (mut change, issuer_id) = (manager.change(Area::Resources).await?, manager.issuer());
+    let mut change = manager.change(Area::Resources).await?;
+    manager.require_recent_sign_in()?;
+    let created = insert(&mut change, &manager.tenant.issuer, fields.parse()?).await?;
+    change.commit().await?;
+    Ok(created)
+}
+
+pub(super) async fn insert(
+    change: &mut Change<'_>,
+    issuer: &Issuer,
+    spec: ResourceSpec,
+) -> Result<(Resource, String)> {
+    change.app.check_callable(issuer, "event_receiver_url", spec.event_receiver_url.as_ref())?;
+    change.lock::<Issuer>(issuer.account_id, issuer.id).await?;
+    if record::count::<Resource>(change.db(), issuer.id).await? >= MAX_RESOURCES {
+        return Err(Error::at_limit("an issuer", MAX_RESOURCES, "resources"));
+    }
     let secret = random::secret();
     let resource = Resource {
         id: random::id(),
-        issuer_id,
-        spec: fields.parse()?,
+        issuer_id: issuer.id,
+        spec,
         secret_hash: SecretHash::of(&secret),
         stamps: Stamps::new(change.now),
     };
-    manager.check_callable("event_receiver_url", resource.spec.event_receiver_url.as_ref())?;
-    manager.require_recent_sign_in()?;
-    change.lock::<Issuer>(manager.account(), issuer_id).await?;
-    if record::count::<Resource>(change.db(), issuer_id).await? >= MAX_RESOURCES {
-        return Err(Error::at_limit("an issuer", MAX_RESOURCES, "resources"));
-    }
     change.create(&resource).await?;
-    change.commit().await?;
     Ok((resource, secret))
 }
 
@@ -40,14 +49,25 @@ pub async fn update(manager: &Manager, id: ResourceId, fields: &Fields) -> Resul
     let mut change = manager.change(Area::Resources).await?;
     let mut resource = change.edit::<Resource>(manager.issuer(), id).await?;
     manager.require_recent_sign_in()?;
-    resource.spec = fields.patched(&resource.spec)?;
-    if resource.spec.identifier != resource.before.spec.identifier {
+    let spec = fields.patched(&resource.spec)?;
+    revise(&manager.app, &manager.tenant.issuer, &mut resource, spec)?;
+    change.finish(resource).await
+}
+
+pub(super) fn revise(
+    app: &App,
+    issuer: &Issuer,
+    resource: &mut Resource,
+    spec: ResourceSpec,
+) -> Result<()> {
+    if spec.identifier != resource.spec.identifier {
         return Err(Error::invalid("identifier", "is fixed at creation, because tokens name it"));
     }
-    if resource.spec.event_receiver_url != resource.before.spec.event_receiver_url {
-        manager.check_callable("event_receiver_url", resource.spec.event_receiver_url.as_ref())?;
+    if spec.event_receiver_url != resource.spec.event_receiver_url {
+        app.check_callable(issuer, "event_receiver_url", spec.event_receiver_url.as_ref())?;
     }
-    change.finish(resource).await
+    resource.spec = spec;
+    Ok(())
 }
 
 pub async fn rotate_secret(manager: &Manager, id: ResourceId) -> Result<(Resource, String)> {

@@ -142,6 +142,17 @@ pub async fn lock_owned_by(db: &mut Db, issuer: IssuerId, owner: UserId) -> Resu
     read_all(&query.bind(issuer).bind(owner).fetch_all(db).await?)
 }
 
+/// The names and ids of the agents that management made under one of these names.
+pub async fn managed_named(
+    db: &mut Db,
+    issuer: IssuerId,
+    names: &[&str],
+) -> Result<Vec<(String, AgentId)>> {
+    let sql = "SELECT name, id FROM agents WHERE issuer_id = $1 AND name = ANY ($2)
+               AND origin = 'managed' AND status <> 'deleted' ORDER BY id";
+    Ok(sqlx::query_as(sql).bind(issuer).bind(names).fetch_all(db).await?)
+}
+
 pub async fn by_client_url(db: &mut Db, issuer: IssuerId, url: &str) -> Result<Option<Agent>> {
     let query = sqlx::query(select::<Agent>("AND client_url = $2"));
     read_optional(query.bind(issuer).bind(url).fetch_optional(db).await?)

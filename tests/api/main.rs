@@ -7,6 +7,7 @@ mod agents;
 mod aid;
 mod anomalies;
 mod api_keys;
+mod apply;
 mod audit;
 mod bad_input;
 mod cli;

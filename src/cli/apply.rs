@@ -1,0 +1,81 @@
+//! `deputy apply`
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use clap::Args;
+use serde_json::{Map, Value, json};
+
+use super::output::{Format, inert, inert_json, print};
+use super::scope::InAccount;
+use crate::config::{secret_file, text_file};
+use crate::service::App;
+use crate::service::apply::{self, ApplyError, Step};
+
+#[derive(Args)]
+pub struct Command {
+    /// A TOML file of issuers, and of what is in them
+    file: PathBuf,
+    /// Check the file and show the difference, but change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Write new secrets to this new file, as JSON, instead of printing them
+    #[arg(long, value_name = "FILE")]
+    secrets_to: Option<PathBuf>,
+    #[command(flatten)]
+    account: InAccount,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub async fn run(app: &App, command: Command) -> Result<()> {
+    let Command { file, dry_run, secrets_to, account, format } = command;
+    let text = text_file::read(&file).map_err(|why| anyhow!(why))?;
+    let admin = account.admin(app).await?;
+    let mut plan = apply::plan(&admin, &text).await.map_err(|error| match error {
+        ApplyError::Mistake { .. } => anyhow!("{}, {error}", file.display()),
+        ApplyError::Service(error) => error.into(),
+    })?;
+
+    let steps = if dry_run {
+        take_secrets(&mut plan.steps);
+        plan.steps
+    } else {
+        // Before the commit, so that no secret is ever in force without being known.
+        if let Some(path) = secrets_to
+            && let secrets = take_secrets(&mut plan.steps)
+            && !secrets.is_empty()
+        {
+            secret_file::create(&path, &format!("{:#}", json!(secrets)))
+                .with_context(|| format!("nothing was applied: cannot write {}", path.display()))?;
+        }
+        plan.commit().await?
+    };
+    print(&if format.json { inert_json(&json!(steps)) } else { describe(&steps, dry_run) })
+}
+
+fn take_secrets(steps: &mut [Step]) -> Map<String, Value> {
+    let take = |step: &mut Step| Some((step.record.clone(), step.credentials.take()?.into()));
+    steps.iter_mut().filter_map(take).collect()
+}
+
+fn describe(steps: &[Step], dry_run: bool) -> String {
+    let show = |value: &Value| if value.is_null() { "(none)".into() } else { value.to_string() };
+    let mut lines = Vec::new();
+    for step in steps {
+        lines.push(format!("{} {}", if step.is_new { '+' } else { '~' }, step.record));
+        lines.extend(step.differences.iter().map(|it| match step.is_new {
+            true => format!("    {} = {}", it.key, it.to),
+            false => format!("    {}: {} -> {}", it.key, show(&it.from), show(&it.to)),
+        }));
+        lines.extend(step.credentials.iter().map(|it| format!("    shown only this once: {it}")));
+    }
+    let new = steps.iter().filter(|step| step.is_new).count();
+    let changed = steps.len() - new;
+    lines.push(match (steps.is_empty(), dry_run) {
+        (true, _) => "Nothing to change.".into(),
+        (false, true) => format!("Dry run: {new} to create, {changed} to change."),
+        (false, false) => format!("Applied: {new} created, {changed} changed."),
+    });
+    lines.iter().map(|line| inert(line)).collect::<Vec<_>>().join("\n")
+}

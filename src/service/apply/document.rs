@@ -1,0 +1,226 @@
+//! A TOML file as JSON fields that remember their lines.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Number, Value, json};
+use toml::de::{DeTable, DeValue};
+
+use super::ApplyError;
+use crate::domain::{Fields, Invalid};
+use crate::service::Error;
+
+const MAX_BYTES: usize = 4 << 20;
+
+type Path = Vec<String>;
+
+/// Where each key stands.
+struct Places {
+    line_starts: Vec<usize>,
+    offsets: HashMap<Path, usize>,
+}
+
+/// One table. Keys that need translating are taken out, and what is left is a record's spec.
+pub struct Entry {
+    places: Rc<Places>,
+    path: Path,
+    fields: Map<String, Value>,
+}
+
+pub fn parse(text: &str) -> Result<Entry, ApplyError> {
+    if text.len() > MAX_BYTES {
+        return Err(Error::invalid("the file", "must be at most 4 MiB; split it by issuer").into());
+    }
+    let breaks = text.match_indices('\n').map(|(offset, _)| offset + 1);
+    let line_starts = [0].into_iter().chain(breaks).collect();
+    let mut places = Places { line_starts, offsets: HashMap::new() };
+    let table = DeTable::parse(text).map_err(|error| {
+        let line = places.line_at(error.span().map_or(0, |span| span.start));
+        let quoted = text.lines().nth(line - 1).unwrap_or_default().trim();
+        let quoted = &quoted[..quoted.floor_char_boundary(100)];
+        ApplyError::Mistake { line, text: format!("{} in `{quoted}`", error.message()) }
+    })?;
+    let fields = places.read_table(table.get_ref(), &[])?;
+    Ok(Entry { places: Rc::new(places), path: Path::new(), fields })
+}
+
+impl Places {
+    fn read_table(
+        &mut self,
+        table: &DeTable,
+        at: &[String],
+    ) -> Result<Map<String, Value>, ApplyError> {
+        let mut in_order: Vec<_> = table.iter().collect();
+        in_order.sort_by_key(|(key, _)| key.span().start);
+        let mut fields = Map::new();
+        for (key, value) in in_order {
+            let path = below(at, key.get_ref());
+            self.offsets.insert(path.clone(), key.span().start);
+            fields.insert(key.get_ref().to_string(), self.read(value.get_ref(), &path)?);
+        }
+        Ok(fields)
+    }
+
+    fn read(&mut self, value: &DeValue, at: &[String]) -> Result<Value, ApplyError> {
+        let number = match value {
+            DeValue::String(text) => return Ok(json!(text)),
+            DeValue::Boolean(truth) => return Ok(json!(truth)),
+            DeValue::Datetime(time) => return Ok(json!(time.to_string())),
+            DeValue::Array(items) => {
+                return items.iter().map(|item| self.read(item.get_ref(), at)).collect();
+            }
+            DeValue::Table(table) => return self.read_table(table, at).map(Value::Object),
+            DeValue::Integer(it) => {
+                i64::from_str_radix(it.as_str(), it.radix()).ok().map(Into::into)
+            }
+            DeValue::Float(it) => it.as_str().parse().ok().and_then(Number::from_f64),
+        };
+        number.map(Value::Number).ok_or_else(|| self.mistake(at, "", " is out of range"))
+    }
+
+    fn line_at(&self, offset: usize) -> usize {
+        self.line_starts.partition_point(|&start| start <= offset)
+    }
+
+    /// `field` is a path such as `policy.scope_ceiling[1]`, within the table `at`. If the file
+    /// lacks it, the line is that of the nearest table around it.
+    fn mistake(&self, at: &[String], field: &str, message: &str) -> ApplyError {
+        let within = field.split(['.', '[']).map(String::from);
+        let path: Path = at.iter().cloned().chain(within).collect();
+        let offset = (0..=path.len()).rev().find_map(|length| self.offsets.get(&path[..length]));
+        let parts = at.iter().map(|key| spelled(key));
+        let key: Vec<_> = parts.chain((!field.is_empty()).then(|| field.to_owned())).collect();
+        let line = self.line_at(offset.copied().unwrap_or(0));
+        ApplyError::Mistake { line, text: format!("{}{message}", key.join(".")) }
+    }
+}
+
+fn below(path: &[String], key: &str) -> Path {
+    path.iter().cloned().chain([key.to_owned()]).collect()
+}
+
+/// A key as TOML writes it.
+fn spelled(key: &str) -> String {
+    let is_bare = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_');
+    if !key.is_empty() && key.chars().all(is_bare) { key.into() } else { json!(key).to_string() }
+}
+
+impl Entry {
+    /// The table's own key.
+    pub fn name(&self) -> &str {
+        self.path.last().map_or("", String::as_str)
+    }
+
+    /// The table's header.
+    pub fn title(&self) -> String {
+        self.path.iter().map(|key| spelled(key)).collect::<Vec<_>>().join(".")
+    }
+
+    pub fn fields(&self) -> &Map<String, Value> {
+        &self.fields
+    }
+
+    /// Takes the tables `[….key.NAME]`.
+    pub fn take_entries(&mut self, key: &str) -> Result<Vec<Self>, ApplyError> {
+        let path = below(&self.path, key);
+        let no_table = |at: &[String]| {
+            let header = format!("{}.{key}.NAME", self.path.join("."));
+            let message = format!(" must be a table, as in [{}]", header.trim_start_matches('.'));
+            self.places.mistake(at, "", &message)
+        };
+        let entry = |(name, value): (String, Value)| match (below(&path, &name), value) {
+            (path, Value::Object(fields)) => Ok(Self { places: self.places.clone(), path, fields }),
+            (path, _) => Err(no_table(&path)),
+        };
+        match self.fields.shift_remove(key) {
+            None => Ok(Vec::new()),
+            Some(Value::Object(tables)) => tables.into_iter().map(entry).collect(),
+            Some(_) => Err(no_table(&path)),
+        }
+    }
+
+    pub fn take<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, Invalid> {
+        let Some(value) = self.fields.shift_remove(key) else { return Ok(None) };
+        let mut parsed: HashMap<String, T> = Fields::try_from(json!({key: value}))?.parse()?;
+        Ok(parsed.remove(key))
+    }
+
+    /// Takes some keys, for a service that parses them itself.
+    pub fn take_fields(&mut self, keys: &[&str]) -> Result<Fields, Invalid> {
+        let taken = keys.iter().filter_map(|key| self.fields.shift_remove_entry(*key));
+        Fields::try_from(Value::Object(taken.collect()))
+    }
+
+    /// Sets a field that the file must not set itself.
+    pub fn derive(&mut self, key: &str, value: impl Serialize, from: &str) -> Result<(), Invalid> {
+        match self.fields.insert(key.to_owned(), json!(value)) {
+            None => Ok(()),
+            Some(_) => Err(Invalid::new(key, format!("is not a known key; it comes from {from}"))),
+        }
+    }
+
+    /// Sets a field unless the file has.
+    pub fn default(&mut self, key: &str, value: impl Serialize) {
+        self.fields.entry(key).or_insert(json!(value));
+    }
+
+    /// Parses what is left. The API ignores keys that it does not know; a file must not.
+    pub fn spec<T: Serialize + DeserializeOwned>(&self) -> Result<T, Invalid> {
+        let spec: T = Fields::try_from(Value::Object(self.fields.clone()))?.parse()?;
+        self.only(&json!(spec))?;
+        Ok(spec)
+    }
+
+    /// Refuses any key that is left and that `known` lacks.
+    pub fn only(&self, known: &Value) -> Result<(), Invalid> {
+        match self.fields.keys().find(|key| known.get(key).is_none()) {
+            Some(key) => Err(Invalid::new(key, "is not a known key")),
+            None => Ok(()),
+        }
+    }
+
+    /// Points to the line at fault, if the file is.
+    pub fn blame(&self, error: impl Into<Error>) -> ApplyError {
+        match error.into() {
+            Error::Invalid(Invalid { field, message, .. }) => {
+                self.places.mistake(&self.path, &field, &format!(" {message}"))
+            }
+            Error::Conflict(message) => {
+                self.places.mistake(&self.path, "", &format!(": {message}"))
+            }
+            other => other.into(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::domain::samples::seeded;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn noise_is_read_or_refused_with_one_of_its_lines(
+            text in r#"((\[|\]|=|"|\.|\{|\}|,| |\n|é|a|1e999|0x7f|nan|2027-01-01|issuers)){0,30}"#,
+        ) {
+            match parse(&text).and_then(|mut root| root.take_entries("issuers")) {
+                Err(ApplyError::Mistake { line, .. }) => {
+                    prop_assert!((1..=text.split('\n').count()).contains(&line));
+                }
+                other => prop_assert!(other.is_ok()),
+            }
+        }
+    }
+
+    #[test]
+    fn deep_nesting_is_refused() {
+        assert!(parse(&format!("a = {}{}", "[".repeat(9999), "]".repeat(9999))).is_err());
+        assert!(parse(&format!("{}a = 1", "a.".repeat(9999))).is_err());
+    }
+}

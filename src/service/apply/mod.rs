@@ -1,0 +1,128 @@
+//! Making issuers and what is in them match a file, in one transaction.
+//!
+//! A record in the file gets the file's values, and the defaults for the keys that it leaves out.
+//! The exceptions are what people change in an emergency, such as a status: left out, they stay.
+//! Records that are not in the file are not touched.
+
+mod agents;
+mod document;
+mod records;
+mod step;
+
+use serde_json::{Value, json};
+
+use self::document::Entry;
+pub use self::step::Step;
+use self::step::differences;
+use super::{Admin, Audited, Change, Edit, Error, Result};
+use crate::domain::id::IssuerId;
+use crate::domain::issuer::Issuer;
+use crate::domain::permission::{Area, Permissions};
+use crate::domain::role::{Role, RoleId};
+use crate::store::{self, record};
+
+#[derive(Debug, thiserror::Error)]
+pub enum ApplyError {
+    #[error("line {line}: {text}")]
+    Mistake { line: usize, text: String },
+    #[error(transparent)]
+    Service(#[from] Error),
+}
+
+/// Everything is checked and written, and nothing committed. Dropping it is a dry run.
+pub struct Plan<'a> {
+    change: Change<'a>,
+    pub steps: Vec<Step>,
+    /// Those of the issuer in hand.
+    roles: Vec<Role>,
+}
+
+pub async fn plan<'a>(admin: &'a Admin, text: &str) -> Result<Plan<'a>, ApplyError> {
+    admin.require_all(&Permissions::all())?;
+    let mut root = document::parse(text)?;
+    let issuers = root.take_entries("issuers")?;
+    root.only(&Value::Null).map_err(|error| root.blame(error))?;
+
+    let mut change = admin.change(Area::Issuers).await?;
+    // Two deploys at once must not both find an agent missing.
+    store::accounts::lock(change.db(), admin.account()).await.map_err(Error::from)?;
+    let mut plan = Plan { change, steps: Vec::new(), roles: Vec::new() };
+    for issuer in issuers {
+        plan.tenant(issuer).await?;
+    }
+    Ok(plan)
+}
+
+impl Plan<'_> {
+    pub async fn commit(self) -> Result<Vec<Step>> {
+        self.change.commit().await?;
+        Ok(self.steps)
+    }
+
+    async fn tenant(&mut self, mut entry: Entry) -> Result<(), ApplyError> {
+        let roles = entry.take_entries("roles")?;
+        let resources = entry.take_entries("resources")?;
+        let agents = entry.take_entries("agents")?;
+
+        let issuer = &self.issuer(&mut entry).await.map_err(|error| entry.blame(error))?;
+        self.roles = self.all(issuer).await?;
+        for mut entry in roles {
+            self.role(issuer, &mut entry).await.map_err(|error| entry.blame(error))?;
+        }
+        let held = self.all(issuer).await?;
+        for mut entry in resources {
+            self.resource(issuer, &held, &mut entry).await.map_err(|error| entry.blame(error))?;
+        }
+        let mut held = self.agents_named(issuer, &agents).await?;
+        for mut entry in agents {
+            self.agent(issuer, &mut held, &mut entry).await.map_err(|error| entry.blame(error))?;
+        }
+        Ok(())
+    }
+
+    async fn all<T>(&mut self, issuer: &Issuer) -> Result<Vec<T>>
+    where
+        T: Audited<Tenant = IssuerId>,
+    {
+        Ok(record::all(self.change.db(), issuer.id).await?)
+    }
+
+    fn role_id(&self, field: &str, name: &str) -> Result<RoleId> {
+        let role = self.roles.iter().find(|role| *role.spec.name == *name);
+        let unknown = || Error::invalid(field, format!("names {name:?}, which is not a role"));
+        Ok(role.ok_or_else(unknown)?.id)
+    }
+
+    /// `written` is the record as the file has it.
+    fn created(&mut self, entry: &Entry, written: &Value, credentials: Option<String>) {
+        let differences = differences(&Value::Null, written);
+        self.steps.push(Step { record: entry.title(), is_new: true, differences, credentials });
+    }
+
+    /// Writes nothing, not even an event, unless something differs.
+    async fn save<T: Audited>(&mut self, entry: &Entry, edit: Edit<T>) -> Result<T> {
+        let differences = differences(&self.in_words(&edit.before), &self.in_words(&*edit));
+        if differences.is_empty() {
+            return Ok(edit.before);
+        }
+        let record = entry.title();
+        self.steps.push(Step { record, is_new: false, differences, credentials: None });
+        self.change.save(edit).await
+    }
+
+    /// A record with its roles by name, as the file has them.
+    fn in_words(&self, record: &impl Audited) -> Value {
+        let name = |id: &Value| {
+            let role = self.roles.iter().find(|role| *id == role.id.0);
+            role.map_or(id.clone(), |role| json!(role.spec.name))
+        };
+        let mut words = json!(record);
+        if let Some(id) = words.get_mut("role_id").map(Value::take) {
+            words["role"] = name(&id);
+        }
+        if let Some(Value::Array(ids)) = words.get_mut("closed_to_roles") {
+            ids.iter_mut().for_each(|id| *id = name(id));
+        }
+        words
+    }
+}

@@ -1,0 +1,47 @@
+//! What an apply does to one record.
+
+use serde::Serialize;
+use serde_json::{Map, Value};
+
+/// They follow from the other differences.
+const BOOKKEEPING: [&str; 2] = ["status_at", "status_by"];
+
+#[derive(Serialize)]
+pub struct Step {
+    /// The header of the record's table.
+    pub record: String,
+    pub is_new: bool,
+    pub differences: Vec<Difference>,
+    /// A new record's, as `id:secret`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub credentials: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct Difference {
+    pub key: String,
+    pub from: Value,
+    pub to: Value,
+}
+
+/// The values that differ between two objects, under dotted keys. An absent one counts as null.
+pub fn differences(before: &Value, after: &Value) -> Vec<Difference> {
+    let mut found = Vec::new();
+    compare("", before, after, &mut found);
+    found.retain(|difference| !BOOKKEEPING.contains(&&*difference.key));
+    found
+}
+
+fn compare(key: &str, from: &Value, to: &Value, found: &mut Vec<Difference>) {
+    let (count, none) = (found.len(), Map::new());
+    if [from, to].iter().all(|value| value.is_object() || value.is_null()) {
+        let [old, new] = [from, to].map(|value| value.as_object().unwrap_or(&none));
+        for name in new.keys().chain(old.keys().filter(|name| !new.contains_key(*name))) {
+            let key = if key.is_empty() { name.clone() } else { format!("{key}.{name}") };
+            compare(&key, &from[name], &to[name], found);
+        }
+    }
+    if found.len() == count && from != to && !key.is_empty() {
+        found.push(Difference { key: key.into(), from: from.clone(), to: to.clone() });
+    }
+}

@@ -1,0 +1,176 @@
+//! `deputy apply`
+
+use std::os::unix::fs::PermissionsExt;
+
+use crate::support::agent::Proof;
+use crate::support::process::{refuses, succeeds};
+use crate::support::*;
+
+const EXAMPLE: &str = include_str!("../../config/fleet.toml");
+const NOTHING: &str = "Nothing to change.\n";
+
+impl World {
+    async fn apply(&self, text: impl AsRef<[u8]>, flags: &[&str]) -> (bool, String) {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, text).unwrap();
+        self.cli(&[&["apply", file.path().to_str().unwrap()], flags].concat()).await
+    }
+}
+
+/// The agent whose credentials were printed.
+fn shown_agent(said: &str) -> Agent {
+    let word = said.split_whitespace().find(|word| word.starts_with("agt_")).unwrap();
+    let (id, secret) = word.split_once(':').unwrap();
+    Agent::new(id.into(), Proof::Secret(secret.into()))
+}
+
+#[tokio::test]
+async fn the_example_applies_once_and_a_dry_run_changes_nothing() {
+    let w = World::start().await;
+    let (example, w) = (EXAMPLE.replace("acme", "beta"), World { slug: "beta".into(), ..w });
+    let events = w.count("events").await;
+    let said = succeeds(w.apply(&example, &["--dry-run"]).await);
+    assert!(said.contains("+ issuers.beta.roles.support\n") && !said.contains("agt_"), "{said}");
+    assert_eq!((w.count("events").await, w.count("roles").await), (events, 0));
+
+    let agent = shown_agent(&succeeds(w.apply(&example, &[]).await));
+    w.ask(&agent, &[]).await.ok().has(json!({"scope": "tickets:read", "expires_in": 120}));
+    w.ask(&agent, &[("resource", "https://billing.example.com")]).await.is(400);
+    assert_eq!(w.get("/agents?status=suspended").await.list()[0]["name"], "Monthly report");
+    assert!(!w.stores(agent.secret()).await);
+
+    let events = w.count("events").await;
+    let windows = format!("\u{feff}{}", example.replace('\n', "\r\n"));
+    let utf16: Vec<_> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for same in [example.as_bytes(), windows.as_bytes(), &utf16] {
+        assert_eq!(succeeds(w.apply(same, &[]).await), NOTHING);
+    }
+    assert_eq!(w.count("events").await, events);
+    succeeds(w.cli(&["audit", "verify"]).await);
+}
+
+#[tokio::test]
+async fn a_key_that_leaves_the_file_is_reset_and_a_record_that_leaves_it_stays() {
+    let w = World::start().await;
+    let file = "[issuers.acme]\nsettings.signing_alg = 'ES256'\nroles.r.scopes = ['c']\n";
+    let first = format!("{file}agents.a = {{scopes = ['a', 'b'], model = 'm'}}\nagents.b = {{}}");
+    let agent = shown_agent(&succeeds(w.apply(first, &[]).await));
+    let said =
+        succeeds(w.apply(format!("{file}agents.a = {{scopes = ['a'], role = 'r'}}"), &[]).await);
+    let expected = r#"~ issuers.acme.agents.a
+    model: "m" -> (none)
+    scopes: ["a","b"] -> ["a"]
+    role: (none) -> "r"
+Applied: 0 created, 1 changed.
+"#;
+    assert_eq!(said, expected);
+    assert_eq!(claims(&w.token(&agent).await)["scope"], "a c");
+    assert_eq!(w.get("/agents").await.list().len(), 2);
+    assert_eq!(w.events("event_types=agent.updated").await[0]["data"]["previous"]["model"], "m");
+}
+
+#[tokio::test]
+async fn no_stop_is_undone_unless_the_file_says_so() {
+    let w = World::start().await;
+    let file = |issuer: &str, resource: &str, agent: &str, policy: &str| {
+        format!(
+            "[issuers.acme]\n{issuer}\nsettings.signing_alg = 'ES256'
+             [issuers.acme.resources.'{API}']\n{resource}
+             [issuers.acme.agents.a]\n{agent}
+             [issuers.acme.agents.a.policy]\nrequests_per_minute = 50\n{policy}"
+        )
+    };
+    let silent = file("", "", "", "");
+    let agent = shown_agent(&succeeds(w.apply(&silent, &[]).await));
+    w.suspend(&agent).await;
+    w.set_policy(&agent, json!({"enabled": false})).await;
+    let ending = json!({"expires_at": w.millis(Duration::DAY), "owner_id": w.user("a@b.c").await});
+    w.patch(&agent.path, ending).await.data();
+    let resource = w.get("/resources").await.list()[0].text("id");
+    w.patch(&format!("/resources/{resource}"), json!({"status": "disabled"})).await.data();
+    w.patch("", json!({"status": "suspended"})).await.data();
+    assert_eq!(succeeds(w.apply(&silent, &[]).await), NOTHING);
+
+    let active = "status = 'active'";
+    succeeds(w.apply(file(active, active, active, "enabled = true"), &[]).await);
+    w.ask(&agent, &[("resource", API)]).await.token();
+
+    let verifiers = format!("{}/verifiers", agent.path);
+    let secret = w.get(&verifiers).await.list()[0].text("id");
+    w.delete(&format!("{verifiers}/{secret}")).await.is(204);
+    assert_eq!(succeeds(w.apply(&silent, &[]).await), NOTHING);
+}
+
+#[tokio::test]
+async fn a_name_matches_one_agent_and_never_one_that_named_itself() {
+    let w = World::start().await;
+    let (aid, _, twin) = (w.aid_agent().await, w.agent().await, w.agent().await);
+    let said = succeeds(w.apply("issuers.acme.agents.support.scopes = ['root']", &[]).await);
+    assert_ne!(shown_agent(&said).id, aid.id);
+
+    refuses(w.apply("[issuers.acme.agents.triage]", &[]).await, "triage.id is required: both agt_");
+    let pin = |name, agent: &Agent| format!("issuers.acme.agents.{name}.id = '{}'\n", agent.id);
+    refuses(
+        w.apply(pin("a", &twin) + &pin("b", &twin), &[]).await,
+        "line 2: issuers.acme.agents.b",
+    );
+    succeeds(w.apply(pin("renamed", &twin) + &pin("joined", &aid), &[]).await);
+    assert_eq!(w.get(&twin.path).await.data()["name"], "renamed");
+    assert_eq!(w.get(&aid.path).await.data()["grant_types"], json!([agent::AID_GRANT]));
+}
+
+#[tokio::test]
+async fn a_mistake_names_its_line_and_key_and_nothing_is_applied() {
+    let w = World::start().await;
+    let other = w.cli_json(&["accounts", "create", "Other"]).await.text("id");
+    succeeds(w.cli(&["issuers", "create", "theirs", "--account", &other]).await);
+    let events = w.count("events").await;
+    for (mistake, words) in [
+        ("scoeps = []", "issuers.new.agents.a.scoeps is not a known key"),
+        ("scopes = ['a b']", "issuers.new.agents.a.scopes[0] must be printable"),
+        ("policy.enabeld = false", "issuers.new.agents.a.policy.enabeld is not a known field"),
+        ("policy.scope_ceiling = ['x']", "issuers.new.agents.a.policy.scope_ceiling has scopes"),
+        ("role = 'nope'", "issuers.new.agents.a.role names \"nope\""),
+        ("role = 1", "issuers.new.agents.a.role is not valid"),
+        ("owner = 'nobody'", "issuers.new.agents.a.owner names \"nobody\""),
+        ("expires_at = 2030-01-01", "issuers.new.agents.a.expires_at must be a time with its zone"),
+        ("status = 'deleted'", "issuers.new.agents.a.status cannot be set"),
+        ("name = 'b'", "issuers.new.agents.a.name is not a known key"),
+        ("[issuers.new.agents.a]", "duplicate key in `[issuers.new.agents.a]`"),
+        ("[issuers.new.agent.b]", "issuers.new.agent is not a known key"),
+        ("[[issuers.new.resources]]", "issuers.new.resources must be a table, as in"),
+        ("[issuers.new.resources.api]", "issuers.new.resources.api.identifier must be an absolute"),
+        ("[issuers.Bad]", "issuers.Bad.slug must be lower-case"),
+        (r#"[issuers."\u0000"]"#, r#"issuers."\u0000"."#),
+        ("[issuers.theirs]", "issuers.theirs: that slug is already taken"),
+        ("[issuer.x]", "issuer is not a known key"),
+    ] {
+        let file = format!("[issuers.new.roles.r]\n\n[issuers.new.agents.a]\n{mistake}");
+        refuses(w.apply(file, &[]).await, &format!(", line 4: {words}"));
+    }
+    let private = "issuers.acme.resources.'urn:a'.event_receiver_url = 'http://127.0.0.1/'";
+    refuses(w.apply(private, &[]).await, "event_receiver_url cannot be called");
+    assert_eq!((w.count("events").await, w.count("roles").await), (events, 0));
+}
+
+#[tokio::test]
+async fn deploys_that_race_create_each_record_once() {
+    let w = World::start().await;
+    let runs = futures_util::future::join_all([(); 3].map(|()| w.apply(EXAMPLE, &[]))).await;
+    assert_eq!(runs.into_iter().map(succeeds).filter(|said| said == NOTHING).count(), 2);
+    assert_eq!(w.count("agents").await, 2);
+}
+
+#[tokio::test]
+async fn new_secrets_can_go_to_a_file_which_is_never_overwritten() {
+    let (w, folder) = (World::start().await, tempfile::tempdir().unwrap());
+    let path = folder.path().join("secrets.json");
+    let flags = ["--secrets-to", path.to_str().unwrap()];
+    assert!(!succeeds(w.apply("[issuers.acme.agents.a]", &flags).await).contains("agt_"));
+    assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    let secrets: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+    w.token(&shown_agent(&secrets.text("issuers.acme.agents.a"))).await;
+
+    refuses(w.apply("[issuers.acme.agents.b]", &flags).await, "nothing was applied");
+    assert_eq!(w.count("agents").await, 1);
+}
