@@ -10,7 +10,7 @@ CREATE TABLE last_start (
 CREATE TABLE audit_checkpoints (
     id uuid PRIMARY KEY,
     seq bigint NOT NULL,
-    link bytea NOT NULL,
+    last_mac bytea NOT NULL,
     cutoff timestamptz NOT NULL,
     mac bytea NOT NULL
 );

@@ -10,7 +10,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::{Registry, Unit};
-use sqlx::PgPool;
+
+use crate::store::Pool;
 
 const SECONDS: [f64; 13] =
     [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
@@ -80,11 +81,11 @@ impl Metrics {
     }
 
     /// In the OpenMetrics text format.
-    pub fn render(&self, pool: &PgPool) -> String {
-        let (open, idle) = (i64::from(pool.size()), pool.num_idle() as i64);
-        self.connections.get_or_create(&[("state", "idle")]).set(idle);
-        self.connections.get_or_create(&[("state", "busy")]).set((open - idle).max(0));
-        self.max_connections.set(pool.options().get_max_connections().into());
+    pub fn render(&self, pool: &Pool) -> String {
+        for (state, count) in [("idle", pool.idle()), ("busy", pool.busy())] {
+            self.connections.get_or_create(&[("state", state)]).set(count as i64);
+        }
+        self.max_connections.set(pool.size() as i64);
         let mut page = String::new();
         text::encode(&mut page, &self.registry).expect("a String takes any text");
         page

@@ -45,3 +45,8 @@ impl TestNode {
         Ok(jobs::run_once(&self.node.app).await?)
     }
 }
+
+/// The folder of the machine's Postgres server programs.
+pub fn postgres_programs() -> Result<std::path::PathBuf> {
+    Ok(crate::postgres::Programs::default().server(None)?)
+}

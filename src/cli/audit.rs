@@ -3,7 +3,9 @@
 use anyhow::{Result, bail};
 use clap::Subcommand;
 
-use crate::service::{App, audit};
+use super::output::print;
+use crate::service::App;
+use crate::service::audit::{self, ChainReport};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -13,12 +15,20 @@ pub enum Command {
 
 pub async fn run(app: &App, command: Command) -> Result<()> {
     let Command::Verify = command;
+    verify(app).await
+}
+
+pub async fn verify(app: &App) -> Result<()> {
     let reports = audit::verify(app).await?;
-    for report in &reports {
-        match &report.fault {
-            None => println!("ok      {}: {} events", report.name, report.events),
-            Some(fault) => println!("BROKEN  {}: {fault}", report.name),
-        }
+    for ChainReport { name, events, pruned, fault } in &reports {
+        print(&match (fault, pruned) {
+            (Some(fault), _) => format!("BROKEN  {name}: {fault}"),
+            (None, None) => format!("ok      {name}: {events} events"),
+            (None, Some((count, cutoff))) => {
+                let cutoff = cutoff.rfc3339();
+                format!("ok      {name}: {events} events, and {count} pruned from before {cutoff}")
+            }
+        })?;
     }
     match reports.iter().filter(|report| report.fault.is_some()).count() {
         0 => Ok(()),

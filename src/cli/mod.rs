@@ -5,14 +5,17 @@ mod admin;
 mod agents;
 mod apply;
 mod audit;
+mod backup;
 mod issuers;
 mod keys;
 mod logging;
+mod master_key;
 mod output;
 mod scope;
 mod serve;
 mod token;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -61,6 +64,15 @@ enum Operate {
     /// Work with the audit log
     #[command(subcommand)]
     Audit(audit::Command),
+    /// Write the whole database to a new file, while Deputy runs or not
+    Backup { file: PathBuf },
+    /// Fill an empty database, or a new data folder, from a backup
+    Restore { file: PathBuf },
+    /// Copy the private Postgres into the empty database at DEPUTY_DATABASE_URL
+    MoveDatabase,
+    /// Work with the master key
+    #[command(subcommand)]
+    MasterKey(master_key::Command),
 }
 
 /// Runs the command line of this process.
@@ -105,6 +117,10 @@ async fn operate(command: Operate, config: &Config) -> Result<()> {
         Operate::Keys(command) => keys::run(&open().await?.app, command).await,
         Operate::Accounts(command) => accounts::run(&open().await?.app, command).await,
         Operate::Admin(command) => admin::run(&open().await?.app, command).await,
+        Operate::Backup { file } => backup::backup(config, &file).await,
+        Operate::Restore { file } => backup::restore(config, &file).await,
+        Operate::MoveDatabase => backup::move_database(config).await,
+        Operate::MasterKey(command) => master_key::run(&open().await?, config, command).await,
         Operate::Audit(command) => audit::run(&open().await?.app, command).await,
     }
 }

@@ -99,7 +99,7 @@ pub fn inert(text: &str) -> String {
 }
 
 pub fn inert_lines(text: &str) -> String {
-    text.split('\n').map(inert).collect::<Vec<_>>().join("\n")
+    text.replace('\t', "    ").split('\n').map(inert).collect::<Vec<_>>().join("\n")
 }
 
 /// The escapes are JSON's own, so a parser reads the same value.

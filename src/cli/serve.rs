@@ -28,11 +28,11 @@ pub async fn run(config: &Config) -> Result<()> {
     let node = Node::open(config, Clock::default(), Purpose::Serve(address.port())).await?;
     let stop = stop_on_signal()?;
 
-    let is_private = node.data_dir.is_some();
+    let is_private = node.database.data_dir.is_some();
     let generated = (is_private && config.bootstrap_key.is_none()).then(FirstKey::generate);
     let first_key = config.bootstrap_key.as_ref().or(generated.as_ref());
     let installed = install::install(&node.app, first_key, is_private).await?;
-    if let Some(folder) = &node.data_dir {
+    if let Some(folder) = &node.database.data_dir {
         let issuer = format!("{}/{FIRST_ISSUER}", node.app.public_url);
         println!("\nDeputy is running.\n\n  Issuer    {issuer}\n  Data      {}", folder.display());
         if let Some(sample) = installed.and_then(|installed| installed.sample) {

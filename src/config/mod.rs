@@ -9,8 +9,8 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use ipnet::IpNet;
-use sqlx::ConnectOptions;
-use sqlx::postgres::PgConnectOptions;
+use nix::unistd::Uid;
+use time::Duration;
 use tracing::level_filters::LevelFilter;
 use url::Url;
 
@@ -18,6 +18,7 @@ pub use self::sources::{Sources, flags};
 use crate::crypto::MasterKey;
 use crate::domain::api_key::{check_chosen_secret, parse_network, split_credentials};
 use crate::outbound::Allowance;
+use crate::postgres::{DatabaseUrl, Mirror, Programs};
 use crate::service::accounts::FirstKey;
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -29,11 +30,15 @@ pub struct Config {
     pub metrics_listen: Option<SocketAddr>,
     pub public_url: Option<String>,
     /// `None` is a private Postgres.
-    pub database: Option<PgConnectOptions>,
+    pub database: Option<DatabaseUrl>,
     pub database_connections: u32,
     /// An error only for whoever needs the folder.
     pub data_dir: Result<PathBuf, ConfigError>,
+    pub postgres_dir: Option<PathBuf>,
+    pub postgres_mirror: Mirror,
     pub master_key: Option<MasterKey>,
+    pub next_master_key: Option<MasterKey>,
+    pub event_retention: Option<Duration>,
     pub bootstrap_key: Option<FirstKey>,
     pub trusted_proxies: Vec<IpNet>,
     pub allow_outbound: Vec<Allowance>,
@@ -47,10 +52,14 @@ impl Config {
             listen: sources.read("listen", address)?.unwrap_or(([127, 0, 0, 1], 8080).into()),
             metrics_listen: sources.read("metrics_listen", address)?,
             public_url: sources.read("public_url", base_url)?,
-            database: sources.read("database_url", database)?,
+            database: sources.read("database_url", DatabaseUrl::parse)?,
             database_connections: sources.read("database_connections", pool_size)?.unwrap_or(10),
             data_dir: data_dir(sources),
+            postgres_dir: sources.read("postgres_dir", |path| std::path::absolute(path))?,
+            postgres_mirror: sources.read("postgres_mirror", mirror)?.unwrap_or(Mirror::Upstream),
             master_key: sources.read("master_key", MasterKey::decode)?,
+            next_master_key: sources.read("next_master_key", MasterKey::decode)?,
+            event_retention: sources.read("event_retention_days", retention)?,
             bootstrap_key: sources.read("bootstrap_key", first_key)?,
             trusted_proxies: sources
                 .read("trusted_proxies", |text| list(text, network))?
@@ -63,6 +72,23 @@ impl Config {
                 .read("log_format", is_json)?
                 .unwrap_or_else(|| !std::io::stderr().is_terminal()),
         })
+    }
+
+    /// The master key and the next one, if a master key is set.
+    pub fn master_keys(&self) -> Option<Vec<MasterKey>> {
+        Some([self.master_key.clone()?].into_iter().chain(self.next_master_key.clone()).collect())
+    }
+
+    pub fn programs(&self) -> Programs {
+        // Under root, Postgres runs as a user who cannot enter the data folder.
+        let usual = match Uid::effective().is_root() {
+            true => Some("/var/cache/deputy/postgres".into()),
+            false => self.data_dir.as_ref().ok().map(|folder| folder.join("programs")),
+        };
+        Programs {
+            only_at_home: self.postgres_dir.is_some(),
+            home: self.postgres_dir.clone().or(usual),
+        }
     }
 }
 
@@ -90,10 +116,17 @@ pub fn base_url(text: &str) -> Result<String, &'static str> {
     Ok(url.as_str().trim_end_matches('/').to_owned())
 }
 
-fn database(text: &str) -> Result<PgConnectOptions, &'static str> {
-    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
-    let options = url.and_then(|url| PgConnectOptions::from_url(&url).ok());
-    options.ok_or("must be a URL such as postgres://user:password@host/database")
+fn mirror(text: &str) -> Result<Mirror, &'static str> {
+    if text == "off" {
+        return Ok(Mirror::Off);
+    }
+    base_url(text).map(Mirror::Archive).map_err(|_| "must be off, or the URL of a .tar.gz archive")
+}
+
+/// At least as long as deliveries are kept, which can be sent again only while their event is.
+fn retention(text: &str) -> Result<Duration, &'static str> {
+    let days = text.parse().ok().filter(|days| (30..=36_500).contains(days));
+    days.map(Duration::days).ok_or("must be a number of days from 30 to 36500")
 }
 
 fn pool_size(text: &str) -> Result<u32, &'static str> {

@@ -34,6 +34,12 @@ impl MasterKey {
         Sealer::new(self.0.expose_secret())?.seal(ROOT_CONTEXT, &rand::random::<[u8; 32]>())
     }
 
+    /// The same root key, sealed by `next` instead of by this key.
+    pub fn reseal_root_key(&self, sealed: &[u8], next: &Self) -> Result<Vec<u8>, CryptoError> {
+        let root = self.open_root_key(sealed)?;
+        Sealer::new(next.0.expose_secret())?.seal(ROOT_CONTEXT, root.expose_secret())
+    }
+
     fn open_root_key(&self, sealed: &[u8]) -> Result<SecretSlice<u8>, CryptoError> {
         Sealer::new(self.0.expose_secret())?.open(ROOT_CONTEXT, sealed)
     }
@@ -79,6 +85,11 @@ impl Keyring {
     /// can cut off the newest events and make the head match an older one.
     pub fn link_after(&self, mac: &[u8]) -> Vec<u8> {
         self.mac(&[b"link", mac])
+    }
+
+    /// The MAC of a note that a chain's oldest events were pruned.
+    pub fn checkpoint_mac(&self, checkpoint: &[u8]) -> Vec<u8> {
+        self.mac(&[b"checkpoint", checkpoint])
     }
 
     /// A keyed hash, for recognising again something that may hold a guessable secret.

@@ -2,6 +2,7 @@
 
 mod deliver;
 mod prune;
+mod retain;
 mod rotate;
 
 use std::time::Duration;
@@ -14,14 +15,29 @@ use crate::service::{App, Result, meter};
 /// Leaves time for the write itself within the promised second.
 const FLUSH_EVERY: Duration = Duration::from_millis(800);
 const TIDY_EVERY: Duration = Duration::from_secs(30);
+/// Each run looks at every chain.
+const RETAIN_EVERY: Duration = Duration::from_secs(3600);
 
 /// The jobs stop when the set is dropped. Only a flush must not be cut short, so [`flush_until`]
 /// runs apart from them.
 pub fn start(app: &App) -> JoinSet<()> {
     let mut jobs = JoinSet::new();
     jobs.spawn(deliver::run(app.clone()));
-    jobs.spawn(repeat(app.clone(), "rotate", |app| async move { rotate::once(&app).await }));
-    jobs.spawn(repeat(app.clone(), "prune", |app| async move { prune::once(&app).await }));
+    jobs.spawn(repeat(
+        app.clone(),
+        "rotate",
+        TIDY_EVERY,
+        |app| async move { rotate::once(&app).await },
+    ));
+    jobs.spawn(repeat(
+        app.clone(),
+        "prune",
+        TIDY_EVERY,
+        |app| async move { prune::once(&app).await },
+    ));
+    jobs.spawn(repeat(app.clone(), "retain", RETAIN_EVERY, |app| async move {
+        retain::once(&app).await
+    }));
     jobs
 }
 
@@ -47,13 +63,19 @@ pub async fn run_once(app: &App) -> Result<()> {
     meter::flush(app).await?;
     rotate::once(app).await?;
     prune::once(app).await?;
-    deliver::once(app).await
+    deliver::once(app).await?;
+    retain::once(app).await
 }
 
-async fn repeat<F: Future<Output = Result<()>>>(app: App, name: &'static str, job: fn(App) -> F) {
+async fn repeat<F: Future<Output = Result<()>>>(
+    app: App,
+    name: &'static str,
+    pause: Duration,
+    job: fn(App) -> F,
+) {
     loop {
         report(&app, name, job(app.clone()).await);
-        tokio::time::sleep(TIDY_EVERY).await;
+        tokio::time::sleep(pause).await;
     }
 }
 

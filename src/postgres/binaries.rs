@@ -1,9 +1,9 @@
-//! Finding the machine's Postgres server programs.
+//! Finding the machine's Postgres programs.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::PostgresError;
+use anyhow::Context;
 
 const OLDEST_MAJOR: u32 = 13;
 
@@ -17,38 +17,72 @@ const VERSIONED: [(&str, &str); 6] = [
     ("/Applications/Postgres.app/Contents/Versions", ""),
 ];
 
-/// The folder with `postgres` and `initdb`. A cluster that exists needs its own `major` version.
-pub fn find(major: Option<u32>) -> Result<PathBuf, PostgresError> {
-    let fits = |found| major.map_or(found >= OLDEST_MAJOR, |major| found == major);
-    let found = candidates().find(|folder| major_of(folder).is_some_and(fits));
-    found.ok_or_else(|| PostgresError::NoBinaries {
-        wanted: major.map_or(format!("{OLDEST_MAJOR} or later"), |major| major.to_string()),
-        install: install_command(major),
-    })
+/// Where Postgres's programs are looked for. By default, all over the machine.
+#[derive(Clone, Default)]
+pub struct Programs {
+    /// Holds `bin`, or a folder with `bin` for each version. Fetched programs go here.
+    pub home: Option<PathBuf>,
+    pub only_at_home: bool,
 }
 
-fn candidates() -> impl Iterator<Item = PathBuf> {
-    let path: Vec<_> =
-        std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect();
-    let configured =
-        std::iter::once_with(|| output_of(Path::new("pg_config"), "--bindir")).flatten();
-    let versioned = VERSIONED.into_iter().flat_map(|(parent, start)| {
-        let entries = std::fs::read_dir(parent).into_iter().flatten().flatten();
-        let matching =
-            entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(start));
-        let mut folders: Vec<_> = matching.map(|entry| entry.path().join("bin")).collect();
-        folders.sort_by(|a, b| b.cmp(a));
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "Postgres {} is not installed. Install it with `{}`, or set DEPUTY_DATABASE_URL",
+    .major.map_or(format!("{OLDEST_MAJOR} or later"), |major| major.to_string()),
+    install_command(*.major),
+)]
+pub struct Missing {
+    pub major: Option<u32>,
+}
+
+impl Programs {
+    /// The folder with `postgres` and `initdb`. A cluster that exists needs its own `major` version.
+    pub fn server(&self, major: Option<u32>) -> Result<PathBuf, Missing> {
+        let fits = |found| major.map_or(found >= OLDEST_MAJOR, |major| found == major);
+        // Links are followed, because `initdb` looks for its files beside itself.
+        let real =
+            |folder: PathBuf| Some(folder.join("initdb").canonicalize().ok()?.parent()?.to_owned());
+        let mut folders = self.folders().into_iter().filter_map(real);
+        let found = folders.find(|folder| major_of(&folder.join("postgres")).is_some_and(fits));
+        found.ok_or(Missing { major })
+    }
+
+    /// The oldest release that can talk to a server: a newer one may write what it cannot read.
+    pub(super) fn client(&self, name: &str, server: u32) -> anyhow::Result<PathBuf> {
+        let programs = self.folders().into_iter().map(|folder| folder.join(name));
+        let known = programs.filter_map(|program| Some((major_of(&program)?, program)));
+        let best = known.filter(|(major, _)| *major >= server).min_by_key(|(major, _)| *major);
+        best.map(|(_, program)| program).with_context(|| {
+            format!("this needs {name} of Postgres {server} or later; install its client package")
+        })
+    }
+
+    fn folders(&self) -> Vec<PathBuf> {
+        let mut folders = Vec::new();
+        if !self.only_at_home {
+            folders.extend(std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()));
+            folders.extend(output_of(Path::new("pg_config"), "--bindir").map(PathBuf::from));
+            folders.extend(VERSIONED.iter().flat_map(|(at, start)| versions(Path::new(at), start)));
+        }
+        if let Some(home) = &self.home {
+            folders.extend([home.join("bin")].into_iter().chain(versions(home, "")));
+        }
         folders
-    });
-    // Links are followed, because `initdb` looks for its files beside itself.
-    let real =
-        |folder: PathBuf| Some(folder.join("initdb").canonicalize().ok()?.parent()?.to_owned());
-    path.into_iter().chain(configured.map(PathBuf::from)).chain(versioned).filter_map(real)
+    }
+}
+
+/// Newest first.
+fn versions(parent: &Path, start: &str) -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(parent).into_iter().flatten().flatten();
+    let matching = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(start));
+    let mut folders: Vec<_> = matching.map(|entry| entry.path().join("bin")).collect();
+    folders.sort_by(|a, b| b.cmp(a));
+    folders
 }
 
 /// From `postgres (PostgreSQL) 15.4 (Debian …)`.
-fn major_of(folder: &Path) -> Option<u32> {
-    let line = output_of(&folder.join("postgres"), "--version")?;
+pub(super) fn major_of(program: &Path) -> Option<u32> {
+    let line = output_of(program, "--version")?;
     line.split(|c: char| !c.is_ascii_digit()).find(|digits| !digits.is_empty())?.parse().ok()
 }
 

@@ -14,10 +14,16 @@ use std::process::{Child, Command, Stdio};
 
 use nix::unistd::{Uid, User};
 
-use super::{PostgresError, binaries};
+use super::{PostgresError, Programs};
 
 /// Where a socket's path would be longer than this, Linux has a short one through `/proc`.
 const MAX_SOCKET_FOLDER: usize = 85;
+
+/// How a cluster's server is started.
+pub struct Launch {
+    pub programs: Programs,
+    pub settings: &'static [&'static str],
+}
 
 pub struct Cluster {
     folder: PathBuf,
@@ -27,9 +33,9 @@ pub struct Cluster {
 
 impl Cluster {
     /// Opens the cluster in `home`, making it first if there is none.
-    pub fn open_or_create(home: &Path) -> Result<Self, PostgresError> {
+    pub fn open_or_create(home: &Path, programs: &Programs) -> Result<Self, PostgresError> {
         if !home.join("cluster").exists() {
-            Self::create(home)?;
+            Self::create(home, programs)?;
         }
         Ok(Self::open(home, "cluster")?)
     }
@@ -40,8 +46,8 @@ impl Cluster {
     }
 
     /// Made under another name and then renamed, so that a crash leaves no half of one.
-    fn create(home: &Path) -> Result<(), PostgresError> {
-        let programs = binaries::find(None)?;
+    fn create(home: &Path, programs: &Programs) -> Result<(), PostgresError> {
+        let programs = programs.server(None)?;
         let draft = home.join("cluster.new");
         let mut complaint = String::new();
         for locale in ["C.UTF-8", "C"] {
@@ -75,13 +81,13 @@ impl Cluster {
         Err(PostgresError::Failed(complaint))
     }
 
-    pub fn spawn(&self, settings: &[&str]) -> Result<Child, PostgresError> {
+    pub fn spawn(&self, launch: &Launch) -> Result<Child, PostgresError> {
         let major = fs::read_to_string(self.folder.join("PG_VERSION"))?.trim().parse().ok();
-        let mut postgres = self.command(&binaries::find(major)?.join("postgres"))?;
+        let mut postgres = self.command(&launch.programs.server(major)?.join("postgres"))?;
         let socket = format!("unix_socket_directories=\"{}\"", self.own_view().display());
         let fixed =
             [&socket, "listen_addresses=", "port=5432", "unix_socket_permissions=0700", "jit=off"];
-        for setting in fixed.iter().chain(settings) {
+        for setting in fixed.iter().chain(launch.settings) {
             postgres.args(["-c", setting]);
         }
         Ok(postgres.spawn()?)

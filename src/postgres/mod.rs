@@ -1,9 +1,12 @@
-//! A private Postgres in the data folder, run from the machine's own binaries.
+//! A private Postgres in the data folder, run from the machine's binaries or from fetched ones.
 //!
-//! It listens on a socket in its own folder and on no port. Everything here blocks.
+//! It listens on a socket in its own folder and on no port. All but the fetch blocks.
 
 mod binaries;
 mod cluster;
+pub mod dump;
+mod fetch;
+mod url;
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::io;
@@ -19,7 +22,10 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use self::cluster::Cluster;
+pub use self::binaries::Programs;
+use self::cluster::{Cluster, Launch};
+pub use self::fetch::{Mirror, fetch};
+pub use self::url::DatabaseUrl;
 
 /// For the processes of a server that was killed or is shutting down to go.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -27,10 +33,8 @@ const POLL: Duration = Duration::from_millis(20);
 
 #[derive(Debug, thiserror::Error)]
 pub enum PostgresError {
-    #[error(
-        "Postgres {wanted} is not installed. Install it with `{install}`, or set DEPUTY_DATABASE_URL"
-    )]
-    NoBinaries { wanted: String, install: String },
+    #[error(transparent)]
+    NoBinaries(#[from] binaries::Missing),
     #[error("another Deputy is using this data folder; stop it, or set DEPUTY_DATA_DIR to another")]
     InUse,
     #[error("the private Postgres did not start:\n{0}")]
@@ -51,7 +55,15 @@ impl PrivatePostgres {
         data_dir: &Path,
         settings: &'static [&'static str],
     ) -> Result<Self, PostgresError> {
-        let home = data_dir.join("postgres");
+        Self::start_from(Programs::default(), data_dir, settings)
+    }
+
+    pub(crate) fn start_from(
+        programs: Programs,
+        data_dir: &Path,
+        settings: &'static [&'static str],
+    ) -> Result<Self, PostgresError> {
+        let (home, launch) = (data_dir.join("postgres"), Launch { programs, settings });
         DirBuilder::new().recursive(true).mode(0o700).create(&home)?;
         let lock = File::create(home.join("deputy.lock"))?;
         lock.try_lock().map_err(|error| match error {
@@ -59,12 +71,12 @@ impl PrivatePostgres {
             TryLockError::Error(error) => error.into(),
         })?;
 
-        let cluster = Arc::new(Cluster::open_or_create(&home)?);
-        let running = Running::start(&cluster, settings)?;
+        let cluster = Arc::new(Cluster::open_or_create(&home, &launch.programs)?);
+        let running = Running::start(&cluster, &launch)?;
         let (stop, stopped) = mpsc::channel();
         let supervised = cluster.clone();
         let thread = thread::spawn(move || {
-            supervise(&supervised, running, settings, &stopped);
+            supervise(&supervised, running, &launch, &stopped);
             drop(lock);
         });
         Ok(Self { cluster, supervisor: Some((stop, thread)) })
@@ -96,7 +108,7 @@ impl Drop for PrivatePostgres {
 }
 
 /// Starts Postgres again whenever it dies, until the sender of `stopped` is dropped.
-fn supervise(cluster: &Cluster, running: Running, settings: &[&str], stopped: &mpsc::Receiver<()>) {
+fn supervise(cluster: &Cluster, running: Running, launch: &Launch, stopped: &mpsc::Receiver<()>) {
     let mut running = Some(running);
     while stopped.recv_timeout(Duration::from_millis(500)) == Err(mpsc::RecvTimeoutError::Timeout) {
         if running.as_mut().is_none_or(Running::has_exited) {
@@ -105,7 +117,7 @@ fn supervise(cluster: &Cluster, running: Running, settings: &[&str], stopped: &m
                 "the private Postgres is down; starting it again"
             );
             drop(running.take());
-            running = Running::start(cluster, settings).ok();
+            running = Running::start(cluster, launch).ok();
         }
     }
 }
@@ -118,7 +130,7 @@ struct Running {
 }
 
 impl Running {
-    fn start(cluster: &Cluster, settings: &[&str]) -> Result<Self, PostgresError> {
+    fn start(cluster: &Cluster, launch: &Launch) -> Result<Self, PostgresError> {
         // We hold the folder's lock, so a server that still listens there has lost its Deputy.
         if let Some((orphan, _)) = cluster.postmaster().filter(|_| cluster.is_listening()) {
             ask_to_stop(orphan);
@@ -126,7 +138,7 @@ impl Running {
         let began = Instant::now();
         loop {
             cluster.clear_stale_locks();
-            let mut running = Self::spawn(cluster, settings)?;
+            let mut running = Self::spawn(cluster, launch)?;
             let ready = Some((running.postgres.id() as i32, true));
             while !running.has_exited() {
                 if cluster.postmaster() == ready {
@@ -143,8 +155,8 @@ impl Running {
         }
     }
 
-    fn spawn(cluster: &Cluster, settings: &[&str]) -> Result<Self, PostgresError> {
-        let postgres = cluster.spawn(settings)?;
+    fn spawn(cluster: &Cluster, launch: &Launch) -> Result<Self, PostgresError> {
+        let postgres = cluster.spawn(launch)?;
         let mut watchdog = Command::new("/bin/sh");
         watchdog.args(["-c", r#"read -r _; kill -INT "$0""#, &postgres.id().to_string()]);
         watchdog.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).process_group(0);

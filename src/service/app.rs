@@ -34,6 +34,8 @@ pub struct Parts {
     /// Has no final slash.
     pub public_url: String,
     pub trusted_proxies: Vec<IpNet>,
+    /// `None` keeps events for ever.
+    pub event_retention: Option<time::Duration>,
     pub directory: Directory,
     pub meter: Meter,
     pub metrics: Metrics,
@@ -51,7 +53,9 @@ pub struct Options {
     pub connections: u32,
     /// Whether a statement may take as long as it needs, as a command's may.
     pub is_patient: bool,
-    pub master_key: MasterKey,
+    /// One of them must open the database. A new database gets the first.
+    pub master_keys: Vec<MasterKey>,
+    pub event_retention: Option<time::Duration>,
     pub public_url: PublicUrl,
     pub trusted_proxies: Vec<IpNet>,
     pub allow_outbound: Vec<Allowance>,
@@ -81,17 +85,11 @@ pub enum OpenError {
 impl App {
     /// Connects, migrates and unlocks. Any number of nodes may do so at once.
     pub async fn open(options: Options) -> Result<Self, OpenError> {
-        let connecting = async {
-            let route = Route::find(options.database).await?;
-            route.connect().await.map(|db| (route, db))
-        };
-        let (mut route, mut db) = match tokio::time::timeout(CONNECT_TIMEOUT, connecting).await {
-            Ok(connected) => connected.map_err(|error| OpenError::Connect(error.to_string()))?,
-            Err(_) => return Err(OpenError::Connect("it does not answer".into())),
-        };
+        let (mut route, mut db) = connect(options.database).await?;
         store::migrate(&mut db).await?;
-        let sealed = sealed_root_key(&mut db, &options.master_key).await?;
-        let keyring = Keyring::unlock(&options.master_key, &sealed);
+        let first = options.master_keys.first().ok_or(OpenError::WrongMasterKey)?;
+        let sealed = sealed_root_key(&mut db, first).await?;
+        let keyring = options.master_keys.iter().find_map(|key| Keyring::unlock(key, &sealed).ok());
         let public_url = match options.public_url {
             PublicUrl::Given(url) => url,
             PublicUrl::LastServedOr(url) => {
@@ -107,9 +105,10 @@ impl App {
         Ok(Self(Arc::new(Parts {
             spender: Spender::start(pool.clone()),
             pool: pool.clone(),
-            keyring: keyring.map_err(|_| OpenError::WrongMasterKey)?,
+            keyring: keyring.ok_or(OpenError::WrongMasterKey)?,
             public_url,
             trusted_proxies: options.trusted_proxies,
+            event_retention: options.event_retention,
             directory: Directory::new(pool),
             meter: Meter::default(),
             metrics: Metrics::default(),
@@ -147,6 +146,17 @@ impl std::ops::Deref for App {
 
     fn deref(&self) -> &Parts {
         &self.0
+    }
+}
+
+pub async fn connect(database: PgConnectOptions) -> Result<(Route, Db), OpenError> {
+    let connecting = async {
+        let route = Route::find(database).await?;
+        route.connect().await.map(|db| (route, db))
+    };
+    match tokio::time::timeout(CONNECT_TIMEOUT, connecting).await {
+        Ok(connected) => connected.map_err(|error| OpenError::Connect(error.to_string())),
+        Err(_) => Err(OpenError::Connect("it does not answer".into())),
     }
 }
 

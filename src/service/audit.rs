@@ -1,12 +1,15 @@
-//! The keyed hash chains of the audit log: appending to them and checking them.
+//! The keyed hash chains of the audit log: appending to them, checking them and pruning them.
 
-use super::{App, Result, deliveries};
+use uuid::Uuid;
+
+use super::{App, Error, Result, deliveries};
 use crate::crypto::Keyring;
+use crate::domain::Timestamp;
 use crate::domain::event::Event;
 use crate::store::Db;
-use crate::store::events::{self, Chain, Head};
+use crate::store::events::{self, Chain, Checkpoint, Head};
 
-const VERIFY_BATCH: i64 = 2000;
+const BATCH: i64 = 2000;
 
 /// Writes events and queues their deliveries. True if there are any of those.
 pub(super) async fn append(app: &App, db: &mut Db, mut new: Vec<Event>) -> Result<bool> {
@@ -37,6 +40,8 @@ pub struct ChainReport {
     pub name: String,
     /// How many events are sound.
     pub events: i64,
+    /// How many came before those, and the time that they were all older than.
+    pub pruned: Option<(i64, Timestamp)>,
     pub fault: Option<Fault>,
 }
 
@@ -49,6 +54,8 @@ pub enum Fault {
     Altered { seq: i64, id: String },
     #[error("its head does not match event {0}: later events are missing, or the head was altered")]
     Head(i64),
+    #[error("its checkpoint was altered, or an event was put in before it")]
+    Checkpoint,
 }
 
 /// Checks every chain, as they all stood at one moment.
@@ -57,9 +64,17 @@ pub async fn verify(app: &App) -> Result<Vec<ChainReport>> {
     events::freeze_view(&mut snapshot).await?;
     let mut reports = Vec::new();
     for chain in events::chains(&mut snapshot).await? {
-        let mut reached = Head::default();
-        let fault = walk(&app.keyring, &mut snapshot, &chain, &mut reached).await?;
-        reports.push(ChainReport { name: chain.name, events: reached.seq, fault });
+        let checkpoint = events::checkpoint(&mut snapshot, chain.id).await?;
+        let (mut first, mut reached) = (0, Head::default());
+        let fault = match start_of(&app.keyring, checkpoint.as_ref()) {
+            Ok(start) => {
+                (first, reached) = (start.seq, start);
+                walk(&app.keyring, &mut snapshot, &chain, &mut reached).await?
+            }
+            Err(fault) => Some(fault),
+        };
+        let pruned = checkpoint.map(|checkpoint| (checkpoint.seq, checkpoint.cutoff));
+        reports.push(ChainReport { name: chain.name, events: reached.seq - first, pruned, fault });
     }
     Ok(reports)
 }
@@ -70,19 +85,16 @@ async fn walk(
     chain: &Chain,
     at: &mut Head,
 ) -> Result<Option<Fault>> {
+    if events::has_event_up_to(db, chain.id, at.seq).await? {
+        return Ok(Some(Fault::Checkpoint));
+    }
     loop {
-        let batch = events::of_chain(db, chain.id, at.seq, VERIFY_BATCH).await?;
+        let batch = events::of_chain(db, chain.id, at.seq, BATCH).await?;
         if batch.is_empty() {
             break;
         }
-        for event in batch {
-            if event.seq != at.seq + 1 {
-                return Ok(Some(Fault::Missing(at.seq + 1)));
-            }
-            if event.mac != keyring.event_mac(&at.link, &event.authenticated_bytes()) {
-                return Ok(Some(Fault::Altered { seq: event.seq, id: event.id.to_string() }));
-            }
-            *at = head_after(keyring, &event);
+        if let Err(fault) = batch.iter().try_for_each(|event| follow(keyring, at, event)) {
+            return Ok(Some(fault));
         }
     }
     Ok(if at.seq == 0 || at.seq < chain.head.seq {
@@ -90,4 +102,64 @@ async fn walk(
     } else {
         (*at != chain.head).then_some(Fault::Head(at.seq))
     })
+}
+
+/// Moves on to `event` if it is the one that comes next.
+fn follow(keyring: &Keyring, at: &mut Head, event: &Event) -> Result<(), Fault> {
+    if event.seq != at.seq + 1 {
+        return Err(Fault::Missing(at.seq + 1));
+    }
+    if event.mac != keyring.event_mac(&at.link, &event.authenticated_bytes()) {
+        return Err(Fault::Altered { seq: event.seq, id: event.id.to_string() });
+    }
+    *at = head_after(keyring, event);
+    Ok(())
+}
+
+/// Deletes one batch of a chain's events from before `cutoff`. False if it deleted none.
+///
+/// Only events that verify are deleted, so that pruning never covers up a forgery.
+pub async fn prune(app: &App, chain: Uuid, cutoff: Timestamp) -> Result<bool> {
+    let (keyring, mut tx) = (&app.keyring, app.pool.begin().await?);
+    if !events::claim_for_pruning(&mut tx, chain).await? {
+        return Ok(false);
+    }
+    let broken = |fault| Error::Internal(format!("audit chain {chain} is not pruned: {fault}"));
+    let earlier = events::checkpoint(&mut tx, chain).await?;
+    let mut at = start_of(keyring, earlier.as_ref()).map_err(broken)?;
+    let from = at.seq;
+    let batch = events::of_chain(&mut tx, chain, from, BATCH).await?;
+    let old = &batch[..batch.iter().take_while(|event| event.at < cutoff).count()];
+    old.iter().try_for_each(|event| follow(keyring, &mut at, event)).map_err(broken)?;
+    let Some(last) = old.last() else { return Ok(false) };
+
+    // The retention may have been shorter before.
+    let cutoff = earlier.map_or(cutoff, |earlier| earlier.cutoff.max(cutoff));
+    let mut checkpoint = Checkpoint {
+        id: chain,
+        seq: last.seq,
+        last_mac: last.mac.clone(),
+        cutoff,
+        mac: Vec::new(),
+    };
+    checkpoint.mac = mac_of(keyring, &checkpoint);
+    events::prune(&mut tx, from, &checkpoint).await?;
+    tx.commit().await?;
+    Ok(true)
+}
+
+/// What a chain's first remaining event follows.
+fn start_of(keyring: &Keyring, checkpoint: Option<&Checkpoint>) -> Result<Head, Fault> {
+    match checkpoint {
+        None => Ok(Head::default()),
+        Some(it) if it.mac == mac_of(keyring, it) => {
+            Ok(Head { seq: it.seq, link: keyring.link_after(&it.last_mac) })
+        }
+        Some(_) => Err(Fault::Checkpoint),
+    }
+}
+
+fn mac_of(keyring: &Keyring, it: &Checkpoint) -> Vec<u8> {
+    let numbers = [it.seq, it.cutoff.millis()].map(i64::to_be_bytes);
+    keyring.checkpoint_mac(&[it.id.as_bytes(), numbers.as_flattened(), &it.last_mac].concat())
 }

@@ -27,6 +27,7 @@ pub mod install;
 pub mod inventory;
 pub mod issuers;
 pub mod limits;
+pub mod master_key;
 pub mod members;
 pub mod meter;
 pub mod organizations;
@@ -46,7 +47,7 @@ pub mod verifiers;
 pub mod webhooks;
 
 pub use admin::{Admin, Manager};
-pub use app::{App, Options, PublicUrl};
+pub use app::{App, Options, PublicUrl, connect};
 pub use audited::Audited;
 pub use change::{Change, Edit, Origin};
 pub use error::{Error, Found, Result};

@@ -54,7 +54,12 @@ pub async fn offer_root_key(db: &mut Db, candidate: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// Lets one node at a time find out whether the database is empty.
+pub async fn replace_root_key(db: &mut Db, sealed: &[u8]) -> Result<()> {
+    sqlx::query("UPDATE keyring SET sealed_root_key = $1").bind(sealed).execute(db).await?;
+    Ok(())
+}
+
+/// Lets one process at a time find out whether the database is empty, or change the master key.
 pub async fn lock_installation(db: &mut Db) -> Result<()> {
     sqlx::query("SELECT FROM keyring FOR UPDATE").execute(db).await?;
     Ok(())

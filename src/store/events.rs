@@ -224,3 +224,57 @@ pub async fn freeze_view(db: &mut Db) -> Result<()> {
     sqlx::raw_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY").execute(db).await?;
     Ok(())
 }
+
+/// The last event that was pruned from a chain. It holds that event's MAC and not the link after
+/// it: whoever had the link could cut the chain back to here and make the head match.
+#[derive(Debug, sqlx::FromRow)]
+pub struct Checkpoint {
+    pub id: Uuid,
+    pub seq: i64,
+    pub last_mac: Vec<u8>,
+    /// Every pruned event was older than this.
+    pub cutoff: Timestamp,
+    pub mac: Vec<u8>,
+}
+
+pub async fn checkpoint(db: &mut Db, chain: Uuid) -> Result<Option<Checkpoint>> {
+    let sql = "SELECT id, seq, last_mac, cutoff, mac FROM audit_checkpoints WHERE id = $1";
+    Ok(sqlx::query_as(sql).bind(chain).fetch_optional(db).await?)
+}
+
+/// The chains whose first event is from before `cutoff`.
+pub async fn chains_older_than(db: &mut Db, cutoff: Timestamp) -> Result<Vec<Uuid>> {
+    let sql = "SELECT id FROM audit_chains c
+               WHERE (SELECT at FROM events WHERE chain_id = c.id ORDER BY seq LIMIT 1) < $1";
+    Ok(sqlx::query_scalar(sql).bind(cutoff).fetch_all(db).await?)
+}
+
+/// False if another node is pruning the chain. Appending to it is never held up.
+pub async fn claim_for_pruning(db: &mut Db, chain: Uuid) -> Result<bool> {
+    let sql = "SELECT pg_try_advisory_xact_lock(hashtextextended('prune ' || $1::text, 0))";
+    Ok(sqlx::query_scalar(sql).bind(chain).fetch_one(db).await?)
+}
+
+/// Deletes the events after `from`, up to the checkpoint, and stores that.
+pub async fn prune(db: &mut Db, from: i64, to: &Checkpoint) -> Result<()> {
+    sqlx::query(
+        "WITH gone AS (DELETE FROM events WHERE chain_id = $1 AND seq > $6 AND seq <= $2)
+         INSERT INTO audit_checkpoints (id, seq, last_mac, cutoff, mac) VALUES ($1, $2, $3, $4, $5)
+         ON CONFLICT (id) DO UPDATE SET (seq, last_mac, cutoff, mac) = ($2, $3, $4, $5)",
+    )
+    .bind(to.id)
+    .bind(to.seq)
+    .bind(&to.last_mac)
+    .bind(to.cutoff)
+    .bind(&to.mac)
+    .bind(from)
+    .execute(db)
+    .await?;
+    Ok(())
+}
+
+/// Whether the chain has an event that its checkpoint says is gone, and that nothing vouches for.
+pub async fn has_event_up_to(db: &mut Db, chain: Uuid, seq: i64) -> Result<bool> {
+    let sql = "SELECT EXISTS (SELECT FROM events WHERE chain_id = $1 AND seq <= $2)";
+    Ok(sqlx::query_scalar(sql).bind(chain).bind(seq).fetch_one(db).await?)
+}

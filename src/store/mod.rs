@@ -27,6 +27,7 @@ mod pool;
 pub mod prune;
 pub mod record;
 pub mod revisions;
+pub mod server;
 pub mod signing_keys;
 pub mod tickets;
 pub mod tokens;

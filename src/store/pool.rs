@@ -24,6 +24,7 @@ pub struct Pool(Arc<Shared>);
 
 struct Shared {
     route: Route,
+    size: usize,
     places: Arc<Semaphore>,
     idle: Mutex<Vec<Db>>,
     is_silent: AtomicBool,
@@ -31,12 +32,31 @@ struct Shared {
 
 impl Pool {
     pub fn new(route: Route, size: u32) -> Self {
-        let places = Arc::new(Semaphore::new(size as usize));
-        Self(Arc::new(Shared { route, places, idle: Mutex::default(), is_silent: false.into() }))
+        let size = size as usize;
+        let places = Arc::new(Semaphore::new(size));
+        Self(Arc::new(Shared {
+            route,
+            size,
+            places,
+            idle: Mutex::default(),
+            is_silent: false.into(),
+        }))
     }
 
     pub fn route(&self) -> &Route {
         &self.0.route
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.size
+    }
+
+    pub fn busy(&self) -> usize {
+        self.0.size - self.0.places.available_permits()
+    }
+
+    pub fn idle(&self) -> usize {
+        self.0.idle.lock().len()
     }
 
     /// While Postgres is known not to answer, nobody waits for it.

@@ -5,19 +5,8 @@ use std::path::Path;
 
 use nix::sys::signal::Signal;
 
-use crate::support::process::{Server, deputy, finish};
+use crate::support::process::{Server, deputy, finish, printed_after};
 use crate::support::*;
-
-/// The word after `before` in what was printed.
-fn printed_after<'a>(printed: &'a str, before: &str) -> &'a str {
-    printed
-        .split_once(before)
-        .unwrap_or_else(|| panic!("{printed}"))
-        .1
-        .split_whitespace()
-        .next()
-        .unwrap()
-}
 
 #[tokio::test]
 async fn the_private_postgres_needs_no_set_up_and_survives_kill_9() {
@@ -134,6 +123,8 @@ async fn the_example_configuration_is_valid_with_every_setting_switched_on() {
         .cli(&[
             "audit",
             "verify",
+            "--next-master-key",
+            MASTER_KEY,
             "--bootstrap-key",
             ROOT_KEY,
             "--config",

@@ -15,6 +15,7 @@ pub fn deputy(settings: &[(&str, &str)]) -> Command {
     command
         .env_clear()
         .env("PATH", std::env::var_os("PATH").unwrap())
+        .env("DEPUTY_POSTGRES_MIRROR", "off")
         .env("DEPUTY_LISTEN", "127.0.0.1:0");
     command.envs(
         settings.iter().map(|(name, value)| (format!("DEPUTY_{}", name.to_uppercase()), value)),
@@ -102,4 +103,15 @@ impl Drop for Server {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+/// The word after `before` in what was printed.
+pub fn printed_after<'a>(printed: &'a str, before: &str) -> &'a str {
+    printed
+        .split_once(before)
+        .unwrap_or_else(|| panic!("{printed}"))
+        .1
+        .split_whitespace()
+        .next()
+        .unwrap()
 }

@@ -1,17 +1,20 @@
 //! One Deputy process: from its settings to an open [`App`], and serving until told to stop.
 
-use std::path::{Path, PathBuf};
+mod database;
+mod key_file;
+
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail};
-use sqlx::postgres::PgConnectOptions;
+use anyhow::{Result, bail};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use self::database::holds_database;
+pub use self::database::{Database, existing_folder};
+pub use self::key_file::KeyFile;
 use crate::clock::Clock;
-use crate::config::{Config, secret_file};
+use crate::config::Config;
 use crate::crypto::MasterKey;
-use crate::postgres::{PostgresError, PrivatePostgres};
 use crate::service::{App, Options, PublicUrl};
 use crate::{http, jobs, store};
 
@@ -19,10 +22,8 @@ const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Node {
     pub app: App,
-    /// Set if the database is the private one.
-    pub data_dir: Option<PathBuf>,
-    /// Last, so that it stops after everything that uses it.
-    _postgres: Option<PrivatePostgres>,
+    /// Last, so that a private one stops after everything that uses it.
+    pub database: Database,
 }
 
 /// What a process is for, which decides how it gets at the private Postgres.
@@ -36,23 +37,24 @@ pub enum Purpose {
 
 impl Node {
     pub async fn open(config: &Config, clock: Clock, purpose: Purpose) -> Result<Self> {
-        let (database, master_key, private) = match (&config.database, &config.master_key) {
-            (Some(database), Some(key)) => (database.clone(), key.clone(), None),
-            (Some(_), None) => bail!(
-                "an outside database needs DEPUTY_MASTER_KEY. For a new one, make a key with \
-                 `openssl rand -base64 32` and keep it safe"
-            ),
-            (None, key) => {
-                let folder = config.data_dir.clone()?;
-                let postgres = private_postgres(&folder, purpose)?;
-                let key = key.clone().map_or_else(|| kept_master_key(&folder), Ok)?;
-                (
-                    postgres.url("postgres").parse::<PgConnectOptions>()?,
-                    key,
-                    Some((folder, postgres)),
-                )
+        if let (None, None, Purpose::Serve(_)) = (&config.database, &config.master_key, purpose) {
+            // Only a new database gets a new key, and gets it first, so that it never lacks one.
+            let folder = config.data_dir.clone()?;
+            if !holds_database(&folder) {
+                KeyFile::within(&folder).create_if_missing()?;
             }
-        };
+        }
+        let database = Database::open(config, purpose).await?;
+        Self::on(database, master_keys(config)?, config, clock, purpose).await
+    }
+
+    pub async fn on(
+        database: Database,
+        master_keys: Vec<MasterKey>,
+        config: &Config,
+        clock: Clock,
+        purpose: Purpose,
+    ) -> Result<Self> {
         let local = |port| format!("http://localhost:{port}");
         let public_url = match (config.public_url.clone(), purpose) {
             (Some(url), _) => PublicUrl::Given(url),
@@ -60,21 +62,21 @@ impl Node {
             (None, Purpose::Command) => PublicUrl::LastServedOr(local(config.listen.port())),
         };
         let app = App::open(Options {
-            database: database.application_name("deputy"),
+            database: database.url.options.clone().application_name("deputy"),
             connections: config.database_connections,
             is_patient: purpose == Purpose::Command,
-            master_key,
+            master_keys,
+            event_retention: config.event_retention,
             public_url,
             trusted_proxies: config.trusted_proxies.clone(),
             allow_outbound: config.allow_outbound.clone(),
             clock,
         });
-        let (data_dir, _postgres) = private.unzip();
         let app = app.await?;
         if purpose != Purpose::Command {
             store::accounts::note_start(&mut *app.db().await?, &app.public_url).await?;
         }
-        Ok(Self { app, data_dir, _postgres })
+        Ok(Self { app, database })
     }
 
     /// After `stop`, requests under way finish and what they counted is written.
@@ -94,23 +96,14 @@ impl Node {
     }
 }
 
-fn private_postgres(folder: &Path, purpose: Purpose) -> Result<PrivatePostgres> {
-    if purpose == Purpose::Command && !folder.join("postgres").exists() {
-        bail!("{} holds no database; set DEPUTY_DATA_DIR or DEPUTY_DATABASE_URL", folder.display());
+/// The keys that may open the database: more than one during a rotation.
+pub fn master_keys(config: &Config) -> Result<Vec<MasterKey>> {
+    match (config.master_keys(), &config.database) {
+        (Some(keys), _) => Ok(keys),
+        (None, None) => KeyFile::within(&config.data_dir.clone()?).read(),
+        (None, Some(_)) => bail!(
+            "an outside database needs DEPUTY_MASTER_KEY. For a new one, make a key with \
+             `openssl rand -base64 32` and keep it safe"
+        ),
     }
-    match PrivatePostgres::start(folder, &[]) {
-        Err(PostgresError::InUse) if purpose == Purpose::Command => PrivatePostgres::attach(folder),
-        started => started,
-    }
-    .map_err(|error| match error {
-        PostgresError::Io(_) | PostgresError::InUse => anyhow!("{}: {error}", folder.display()),
-        _ => error.into(),
-    })
-}
-
-/// The key in the data folder, made on first use.
-fn kept_master_key(folder: &Path) -> Result<MasterKey> {
-    let path = folder.join("master.key");
-    let text = secret_file::read_or_create(&path, || Ok(MasterKey::generate_encoded()))?;
-    MasterKey::decode(&text).map_err(|why| anyhow!("{}: {why}", path.display()))
 }

@@ -1,0 +1,55 @@
+//! Copying a database to a file and back, with `pg_dump` and `pg_restore`.
+
+use std::fs::File;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail};
+
+use super::{DatabaseUrl, Programs};
+
+/// One server, with programs that suit its version.
+pub struct Tools<'a> {
+    pub programs: &'a Programs,
+    pub database: &'a DatabaseUrl,
+    pub major: u32,
+}
+
+impl Tools<'_> {
+    /// One consistent snapshot, which holds up no request.
+    pub fn dump(&self, to: &File) -> Result<()> {
+        let mut dump = self.command("pg_dump")?;
+        self.database.hand_to(&mut dump);
+        run(dump.arg("--format=custom").stdout(to.try_clone()?)).map(drop)
+    }
+
+    /// All of the file or nothing, owned by whoever connects.
+    pub fn restore(&self, from: &Path) -> Result<()> {
+        let mut restore = self.command("pg_restore")?;
+        self.database.hand_to(&mut restore);
+        restore.args(["--single-transaction", "--no-owner", "--no-privileges", "--no-comments"]);
+        run(restore.arg("--").arg(from)).map(drop)
+    }
+
+    /// The one value of the file's `keyring` table, which every Deputy database has.
+    pub fn sealed_root_key(&self, of: &Path) -> Result<Vec<u8>> {
+        let mut read = self.command("pg_restore")?;
+        let script = run(read.args(["--data-only", "--table=keyring", "--file=-", "--"]).arg(of))?;
+        let row = script.lines().find_map(|line| hex::decode(line.strip_prefix("t\t\\\\x")?).ok());
+        row.with_context(|| format!("{} is not a backup of Deputy", of.display()))
+    }
+
+    fn command(&self, name: &'static str) -> Result<Command> {
+        Ok(Command::new(self.programs.client(name, self.major)?))
+    }
+}
+
+fn run(command: &mut Command) -> Result<String> {
+    let name = Path::new(command.get_program()).display().to_string();
+    let output = command.stdin(Stdio::null()).output();
+    let output = output.with_context(|| format!("cannot run {name}"))?;
+    if !output.status.success() {
+        bail!("{name} failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}

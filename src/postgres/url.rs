@@ -1,0 +1,66 @@
+//! Where a database is, for sqlx and for Postgres's own programs.
+
+use std::process::Command;
+
+use percent_encoding::percent_decode_str;
+use sqlx::ConnectOptions;
+use sqlx::postgres::PgConnectOptions;
+use url::Url;
+
+/// It may hold a password, so it has no `Debug` or `Display`.
+#[derive(Clone)]
+pub struct DatabaseUrl {
+    url: Url,
+    pub options: PgConnectOptions,
+}
+
+impl DatabaseUrl {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        let url =
+            Url::parse(text).ok().filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
+        let both = |url| Some(Self { options: PgConnectOptions::from_url(&url).ok()?, url });
+        url.and_then(both).ok_or("must be a URL such as postgres://user:password@host/database")
+    }
+
+    /// The password goes in the environment, since every user of the machine can read arguments.
+    pub(super) fn hand_to(&self, program: &mut Command) {
+        let mut url = self.url.clone();
+        let in_query = url.query_pairs().find(|(name, _)| name == "password");
+        let password = match (in_query, url.password()) {
+            (Some((_, password)), _) => Some(password),
+            (None, password) => password.map(|it| percent_decode_str(it).decode_utf8_lossy()),
+        };
+        program.envs(password.map(|password| ("PGPASSWORD", password.into_owned())));
+        // It fails only for a URL with no host, which has no password there either.
+        let _ = url.set_password(None);
+        // libpq refuses the parameter that only sqlx knows.
+        let is_kept = |pair: &&str| {
+            !matches!(pair.split('=').next(), Some("password" | "statement-cache-capacity"))
+        };
+        let pairs = self.url.query().unwrap_or_default().split('&').filter(is_kept);
+        let query = pairs.collect::<Vec<_>>().join("&");
+        url.set_query(Some(&*query).filter(|query| !query.is_empty()));
+        program.args(["--no-password", "--dbname", url.as_str()]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_program_gets_the_password_in_its_environment_only() {
+        for text in [
+            "postgres://u:p%40ss@db/deputy?sslmode=require&statement-cache-capacity=0",
+            "postgres://u@db/deputy?password=p%40ss&sslmode=require",
+        ] {
+            let mut program = Command::new("pg_dump");
+            DatabaseUrl::parse(text).unwrap().hand_to(&mut program);
+            assert_eq!(
+                program.get_args().last().unwrap(),
+                "postgres://u@db/deputy?sslmode=require"
+            );
+            assert_eq!(program.get_envs().next().unwrap().1.unwrap(), "p@ss");
+        }
+    }
+}

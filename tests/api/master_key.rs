@@ -1,0 +1,62 @@
+//! Changing the master key.
+
+use nix::sys::signal::Signal;
+
+use crate::support::process::{Server, deputy, finish, refuses, succeeds};
+use crate::support::*;
+
+const ROTATE: [&str; 2] = ["master-key", "rotate"];
+const VERIFY: [&str; 2] = ["audit", "verify"];
+
+#[tokio::test]
+async fn a_fleet_with_both_keys_starts_before_and_after_and_keeps_serving() {
+    let (w, next) = (World::start().await, &MASTER_KEY.replace('M', "N"));
+    let agent = w.agent().await;
+    let before = w.token(&agent).await;
+    let both = |command: [&'static str; 2]| [&command[..], &["--next-master-key", next]].concat();
+    refuses(w.cli(&ROTATE).await, "set DEPUTY_NEXT_MASTER_KEY");
+    succeeds(w.cli(&both(VERIFY)).await);
+    assert!(succeeds(w.cli(&both(ROTATE)).await).contains("now in force"));
+    assert!(succeeds(w.cli(&both(ROTATE)).await).contains("already in force"));
+    assert_eq!(w.count("events WHERE type = 'master-key.rotated'").await, 1);
+
+    w.token(&w.agent().await).await;
+    succeeds(w.cli(&both(VERIFY)).await);
+    refuses(w.cli(&VERIFY).await, "master key is not the one");
+    let server =
+        Server::start(&mut deputy(&[("database_url", &w.database_url), ("master_key", next)]));
+    let ask = server.call(Method::POST, "/acme/oauth/token").basic(&agent.credentials());
+    let after = ask.form(&[("grant_type", "client_credentials")]).await.token();
+    assert_eq!(header(&after)["kid"], header(&before)["kid"]);
+}
+
+#[tokio::test]
+async fn the_kept_key_is_replaced_and_a_crash_at_either_step_is_survived() {
+    let folder = tempfile::tempdir().unwrap();
+    let settings = [("data_dir", folder.path().to_str().unwrap())];
+    let [key, next] = ["master.key", "master.key.next"].map(|name| folder.path().join(name));
+    let read = |path: &std::path::Path| std::fs::read_to_string(path).unwrap();
+    let run = async |command: [&str; 2]| finish(deputy(&settings).args(command)).await;
+    let server = Server::start(&mut deputy(&settings));
+    let first = read(&key);
+    let said = succeeds(run(ROTATE).await);
+    let retired = said.trim_end().trim_end_matches('.').rsplit(' ').next().unwrap();
+    let second = read(&key);
+    assert!(second != first && read(retired.as_ref()) == first && !next.exists());
+
+    // As after a crash between the commit and the rename.
+    std::fs::rename(&key, &next).unwrap();
+    refuses(run(VERIFY).await, "put the master key there");
+    std::fs::write(&key, &first).unwrap();
+    succeeds(run(VERIFY).await);
+    succeeds(run(ROTATE).await);
+    assert_eq!(read(&key), second);
+
+    // As after a crash before the commit.
+    std::fs::write(&next, MASTER_KEY).unwrap();
+    succeeds(run(VERIFY).await);
+    succeeds(run(ROTATE).await);
+    assert_eq!(read(&key), MASTER_KEY);
+    server.stop(Signal::SIGTERM);
+    Server::start(&mut deputy(&settings)).stop(Signal::SIGTERM);
+}
