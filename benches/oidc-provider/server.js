@@ -47,7 +47,7 @@ if (cluster.isPrimary) {
     const client = await provider.Client.find(`agent-${n}`);
     if (!client) throw new Error(`agent-${n} is missing`);
     const token = new provider.ClientCredentials({ client, scope: SCOPE });
-    token.jti = `token-${n}`;
+    Object.assign(token, { jti: `token-${n}`, format: "opaque" });
     await token.save();
   }
   provider.listen(Number(port), "127.0.0.1");
