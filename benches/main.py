@@ -9,16 +9,18 @@ import time
 from pathlib import Path
 
 from bench import Bench
-from scenarios import large, overload, speed
+from scenarios import large, overload, soak, speed
 
 SCENARIOS = {
     "rs256": speed.rs256,
     "es256": speed.es256,
     "aid": speed.aid,
     "introspection": speed.introspection,
+    "agent-auth": speed.agent_auth,
     "writes": speed.writes,
     "overload": overload.flood,
     "large": large.run,
+    "soak": soak.run,
 }
 
 

@@ -1,9 +1,11 @@
 """Agents that prove themselves with an Ed25519 key."""
 
+import hashlib
 import json
 import secrets
 import time
 from base64 import b64encode, urlsafe_b64encode
+from dataclasses import dataclass
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
@@ -25,6 +27,7 @@ class Key:
         self.private = Ed25519PrivateKey.generate()
         self.public = self.private.public_key().public_bytes_raw()
         self.jwk = {"crv": "Ed25519", "kty": "OKP", "x": base64url(self.public)}
+        self.thumbprint = base64url(hashlib.sha256(compact(self.jwk)).digest())
 
     def jwt(self, typ: str, lifetime: int = 60, embed_key: bool = False, **claims: object) -> str:
         """With a `jti` of its own."""
@@ -56,4 +59,43 @@ class AidAgent:
             grant_type="urn:aid:agent-identity",
             agent_identity=self._identity,
             proof=base64url(signature + now.encode()),
+        )
+
+
+class Host:
+    """An Agent Auth host, whose autonomous agents are approved at once."""
+
+    CAPABILITY = "report"
+
+    def __init__(self, issuer: Issuer) -> None:
+        self.issuer, self._key = issuer, Key()
+        issuer.create("capabilities", name=self.CAPABILITY, location="https://api.example/report")
+        defaults = [self.CAPABILITY]
+        issuer.create("hosts", name="host", default_capabilities=defaults, public_key=self._key.jwk)
+
+    def agent(self) -> "HostedAgent":
+        issuer, key = self.issuer, Key()
+        jwt = self._key.jwt(
+            "host+jwt",
+            iss=self._key.thumbprint,
+            aud=issuer.url,
+            host_public_key=self._key.jwk,
+            agent_public_key=key.jwk,
+        )
+        body = {"name": "worker", "mode": "autonomous", "capabilities": [self.CAPABILITY]}
+        reply = issuer.node.send(bearing(jwt, "POST", f"/{issuer.slug}/agent/register", body))
+        return HostedAgent(issuer, key, reply.ok().json()["agent_id"])
+
+
+@dataclass(frozen=True)
+class HostedAgent:
+    issuer: Issuer
+    key: Key
+    id: str
+
+    def signed_request(self, lifetime: int = 60) -> Request:
+        """Good for one use. Its answer says `"granted"`, which no stranger's does."""
+        jwt = self.key.jwt("agent+jwt", lifetime, sub=self.id, aud=self.issuer.url)
+        return bearing(
+            jwt, "GET", f"/{self.issuer.slug}/capability/describe?name={Host.CAPABILITY}"
         )

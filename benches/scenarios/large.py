@@ -1,6 +1,7 @@
 """10,000 issuers and 1,000,000 agents, beside a small database of the same shape."""
 
 import json
+import secrets
 import time
 from collections.abc import Callable
 from functools import partial
@@ -32,9 +33,13 @@ class DataSet:
             issuer = Issuer(self.node, SLUG)
             self.secret = issuer.agent().secret
             self.role = issuer.create("roles", name="rare", scopes=SCOPES)["id"]
-            self.owner = issuer.create("users", email="owner@example.com")["id"]
+            me = self.fetch(bearing(API_KEY, "GET", "/v1/me")).json()["data"]
+            rights = me["accounts"][0]["scopes"]
+            self.owner = issuer.create("users", email="owner@example.com", permissions=rights)["id"]
         script = Path(__file__).with_name("seed.sql").read_text()
-        bench.postgres.sql(self.database, script, slug=SLUG, agents=agents, issuers=issuers)
+        self.session = secrets.token_hex(16)
+        sizes = {"agents": agents, "issuers": issuers}
+        bench.postgres.sql(self.database, script, slug=SLUG, session=self.session, **sizes)
 
     def fetch(self, request: Request) -> Reply:
         return self.node.send(request).ok()
@@ -68,6 +73,10 @@ class DataSet:
             "Events, last page": f"{events}&before={round((time.time() - 2 * 86400 + 600) * 1000)}",
         }
         return {name: bearing(API_KEY, "GET", f"{path}&limit=50") for name, path in paths.items()}
+
+    def overview(self) -> Reply:
+        cookie = {"Cookie": f"deputy.Session.{SLUG}={self.session}"}
+        return self.fetch(Request("GET", f"/{SLUG}/console", cookie))
 
 
 FILTERS = [
@@ -127,6 +136,9 @@ def _pages(bench: Bench, small: DataSet, large: DataSet) -> None:
             if len(lists[0]) != 50:
                 raise RuntimeError(f"{name}: {len(lists[0])} rows are not a full page")
         _report_times(bench, name, *_medians(SAMPLES, *sends))
+    if not all("Due for review" in data.overview().text for data in (small, large)):
+        raise RuntimeError("the console did not show its overview")
+    _report_times(bench, "Console overview", *_medians(SAMPLES, small.overview, large.overview))
 
 
 def _report_times(bench: Bench, what: str, few: float, lots: float) -> None:

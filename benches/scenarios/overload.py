@@ -1,4 +1,4 @@
-"""More than the node can do, for a moment and for a while."""
+"""More than the node can do."""
 
 from statistics import median
 

@@ -70,5 +70,11 @@ CALL pg_temp.copy('events', :'in_issuer' || ' AND type = ''agent.created''', $$
            now() - interval '2 days' + n * interval '1 second' AS at
     FROM numbers WHERE is_main $$);
 
+-- The owner is signed in to the console.
+INSERT INTO tickets (issuer_id, hash, kind, user_id, expires_at, contents)
+VALUES (:'issuer', sha256(:'session'), 'session', :'owner', now() + interval '1 day',
+        jsonb_build_object('user', 'usr_' || replace(:'owner', '-', ''),
+                           'sign_in', '{"method": "passkey", "at": 0}'::jsonb));
+
 VACUUM ANALYZE;
 CHECKPOINT;

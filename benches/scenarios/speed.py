@@ -5,10 +5,10 @@ from dataclasses import replace
 from random import choice
 
 from bench import AGENTS, Bench
-from load import ROUND_SECONDS, ROUNDS, Contender, compare, paced
+from load import ROUND_SECONDS, ROUNDS, Contender, compare, paced, wrk
 from rig.deputy import SCOPES, Agent, Issuer, many
 from rig.http import Request, form
-from rig.keys import AidAgent
+from rig.keys import AidAgent, Host
 
 NODE_WARM_UP = 20
 WRITES_PER_SECOND = 50
@@ -59,6 +59,22 @@ def introspection(bench: Bench) -> None:
         oidc = Contender("oidc-provider", server, lambda: theirs, active, warm_up=NODE_WARM_UP)
         compare(oidc, deputy)
     bench.report_ratio("Introspection, RS256", deputy, oidc, 3)
+
+
+def agent_auth(bench: Bench) -> None:
+    """No JWT passes twice, so each of Deputy's rounds gets new ones, signed before it starts."""
+    agents = many(AGENTS, Host(Issuer(bench.node, "agent-auth")).agent)
+    resigned = [replace(agent, key=bench.ceiling_key).signed_request() for agent in agents]
+    same = [replace(request, path="/ed25519") for request in resigned]
+    ceiling = Contender("ceiling", bench.ceiling, lambda: same, "verified")
+    enough = int(wrk(bench.ceiling.port, same, 1).rate * ROUND_SECONDS)
+
+    def fresh() -> list[Request]:
+        return [agents[n % AGENTS].signed_request() for n in range(enough)]
+
+    deputy = Contender("Deputy", bench.node, fresh, '"granted"', bench.postgres)
+    compare(deputy, ceiling)
+    bench.report_ratio("Agent Auth signed requests", deputy, ceiling, 0.4)
 
 
 def writes(bench: Bench) -> None:

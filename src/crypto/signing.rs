@@ -1,25 +1,27 @@
 //! Signing and verifying JWTs.
 //!
-//! `jsonwebtoken::encode` parses the private key on every call, which halves the speed of RS256,
-//! so signing goes straight to aws-lc-rs with a key that is parsed once.
+//! jsonwebtoken parses the key on every call, which halves the speed of RS256, so signatures go
+//! straight to aws-lc-rs with keys that are parsed once.
 
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::rsa::KeySize;
 use aws_lc_rs::signature::{
-    ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, Ed25519KeyPair, KeyPair as _,
-    RSA_PKCS1_SHA256, RsaKeyPair,
+    ECDSA_P256_SHA256_FIXED, ECDSA_P256_SHA256_FIXED_SIGNING as P256, ED25519, EcdsaKeyPair,
+    Ed25519KeyPair, KeyPair as _, ParsedPublicKey, RSA_PKCS1_2048_8192_SHA256, RSA_PKCS1_SHA256,
+    RsaKeyPair, RsaPublicKeyComponents,
 };
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
-use jsonwebtoken::{DecodingKey, Validation};
 use secrecy::SecretSlice;
 use serde::Serialize;
-use serde::de::DeserializeOwned;
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 
 use super::CryptoError;
 use crate::domain::signing_key::Algorithm;
+
+/// The first byte of a point that is given as x and y.
+const UNCOMPRESSED: u8 = 4;
 
 pub enum KeyPair {
     Rs256(RsaKeyPair),
@@ -113,12 +115,10 @@ impl Signer {
     }
 
     pub fn sign(&self, typ: &str, claims: &impl Serialize) -> Result<String, CryptoError> {
-        let header = json!({"alg": self.pair.alg(), "typ": typ, "kid": self.kid}).to_string();
-        let claims = serde_json::to_vec(claims).map_err(|_| CryptoError("claims are not JSON"))?;
-        let mut jwt = String::with_capacity(2 * claims.len() + 512);
-        BASE64URL.encode_string(header, &mut jwt);
+        let mut jwt = String::with_capacity(1024);
+        push_part(&mut jwt, &Header { alg: self.pair.alg(), typ, kid: &self.kid })?;
         jwt.push('.');
-        BASE64URL.encode_string(claims, &mut jwt);
+        push_part(&mut jwt, claims)?;
         let signature = self.pair.sign(jwt.as_bytes())?;
         jwt.push('.');
         BASE64URL.encode_string(signature, &mut jwt);
@@ -126,34 +126,69 @@ impl Signer {
     }
 }
 
-/// Checks a JWT's signature, and only that: times are the caller's, who has the clock.
-pub struct Verifier {
-    key: DecodingKey,
-    validation: Validation,
+#[derive(Serialize)]
+struct Header<'a> {
+    alg: Algorithm,
+    typ: &'a str,
+    kid: &'a str,
 }
+
+fn push_part(jwt: &mut String, part: &impl Serialize) -> Result<(), CryptoError> {
+    let mut json = Vec::with_capacity(1024);
+    serde_json::to_writer(&mut json, part).map_err(|_| CryptoError("claims are not JSON"))?;
+    BASE64URL.encode_string(json, jwt);
+    Ok(())
+}
+
+/// Checks a JWT's signature, and only that. The key decides the algorithm, whatever the header says.
+pub struct Verifier(ParsedPublicKey);
 
 impl Verifier {
     pub fn from_jwk(jwk: &Map<String, Value>, alg: Algorithm) -> Result<Self, CryptoError> {
-        let key = serde_json::from_value(Value::Object(jwk.clone()))
-            .ok()
-            .and_then(|jwk| DecodingKey::from_jwk(&jwk).ok())
-            .ok_or(CryptoError("not a usable JWK"))?;
-        let mut validation = Validation::new(match alg {
-            Algorithm::Rs256 => jsonwebtoken::Algorithm::RS256,
-            Algorithm::Es256 => jsonwebtoken::Algorithm::ES256,
-            Algorithm::EdDsa => jsonwebtoken::Algorithm::EdDSA,
-        });
-        validation.required_spec_claims.clear();
-        validation.validate_exp = false;
-        validation.validate_aud = false;
-        Ok(Self { key, validation })
+        let member = |name: &str| BASE64URL.decode(jwk.get(name)?.as_str()?).ok();
+        let parse = || match alg {
+            Algorithm::Rs256 => RsaPublicKeyComponents { n: member("n")?, e: member("e")? }
+                .to_parsed_public_key(&RSA_PKCS1_2048_8192_SHA256)
+                .ok(),
+            Algorithm::Es256 => {
+                let point = [vec![UNCOMPRESSED], member("x")?, member("y")?].concat();
+                ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point).ok()
+            }
+            Algorithm::EdDsa => ParsedPublicKey::new(&ED25519, member("x")?).ok(),
+        };
+        parse().map(Self).ok_or(CryptoError("not a usable JWK"))
     }
 
     pub fn verifies(&self, jwt: &str) -> bool {
-        self.claims::<serde::de::IgnoredAny>(jwt).is_some()
+        jwt.rsplit_once('.').is_some_and(|(signed, signature)| {
+            let signature = BASE64URL.decode(signature).unwrap_or_default();
+            self.0.verify_sig(signed.as_bytes(), &signature).is_ok()
+        })
     }
+}
 
-    pub fn claims<T: DeserializeOwned>(&self, jwt: &str) -> Option<T> {
-        jsonwebtoken::decode(jwt, &self.key, &self.validation).ok().map(|token| token.claims)
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::domain::Word;
+
+    #[test]
+    fn a_token_verifies_only_unchanged_and_under_its_own_key() {
+        for &alg in Algorithm::ALL {
+            let [pair, other] = [(); 2].map(|()| KeyPair::generate(alg).unwrap());
+            let verifier = |pair: &KeyPair| Verifier::from_jwk(&pair.public_jwk("k"), alg).unwrap();
+            let (ours, theirs) = (verifier(&pair), verifier(&other));
+            let jwt = Signer::new(pair, "k".into()).sign("JWT", &json!({"a": 1})).unwrap();
+            assert!(ours.verifies(&jwt) && !theirs.verifies(&jwt));
+
+            let (signed, signature) = jwt.rsplit_once('.').unwrap();
+            for forged in
+                [format!("{signed}A.{signature}"), format!("{signed}."), format!("{jwt}=")]
+            {
+                assert!(!ours.verifies(&forged), "{forged}");
+            }
+        }
     }
 }

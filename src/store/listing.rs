@@ -1,4 +1,7 @@
 //! Filtered lists, newest first, paged by a cursor so that every page costs the same.
+//!
+//! Their statements are planned each time: the best index depends on the filter's values, and a
+//! plan that was kept from a small tenant can be very slow for a large one.
 
 use std::marker::PhantomData;
 
@@ -106,13 +109,16 @@ impl<T: Record> Listing<T> {
         let values =
             query.build().take_arguments().map_err(sqlx::Error::Encode)?.unwrap_or_default();
         let sql = format!("SELECT count(*) FROM ({}) AS some_rows", query.into_string());
-        Ok(sqlx::query_scalar_with(AssertSqlSafe(sql), values).fetch_one(db).await?)
+        Ok(sqlx::query_scalar_with(AssertSqlSafe(sql), values)
+            .persistent(false)
+            .fetch_one(db)
+            .await?)
     }
 
     pub async fn page(self, db: &mut Db, page: PageRequest<T::Id>) -> Result<Page<T>> {
         let mut query = self.and("id < ?", page.after).conditions.0;
         query.push(" ORDER BY id DESC LIMIT ").push_bind(page.limit + 1);
-        let items = read_all::<T>(&query.build().fetch_all(db).await?)?;
+        let items = read_all::<T>(&query.build().persistent(false).fetch_all(db).await?)?;
         Ok(Page::cut(items, page.limit, |record| record.key().1))
     }
 }

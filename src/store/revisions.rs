@@ -29,14 +29,19 @@ impl Watched {
 
 /// What does not exist is left out.
 pub async fn current(db: &mut Db, watched: &[Watched]) -> Result<HashMap<Watched, Uuid>> {
-    // Scalar subqueries are index look-ups whatever the planner believes about the tables.
-    let sql = "SELECT pg_is_in_recovery(), array_agg(CASE kind
-                   WHEN 0 THEN (SELECT revision FROM issuers WHERE id = w.issuer)
-                   WHEN 1 THEN (SELECT revision FROM agents WHERE issuer_id = w.issuer AND id = w.id)
-                   WHEN 2 THEN (SELECT jti FROM revoked_tokens WHERE issuer_id = w.issuer AND jti = w.id)
-               END ORDER BY place)
-               FROM unnest($1, $2, $3) WITH ORDINALITY AS w (kind, issuer, id, place)";
-    let (is_standby, revisions): (bool, Option<Vec<Option<Uuid>>>) = sqlx::query_as(sql)
+    // Only the primary key gives a range of ids in order. With plain equality, a plan that was made
+    // while the table was small may walk all of an issuer's entries in another index.
+    let sql = "SELECT pg_is_in_recovery(), ARRAY(
+                   SELECT CASE kind
+                       WHEN 0 THEN (SELECT revision FROM issuers WHERE id = w.issuer)
+                       WHEN 1 THEN (SELECT revision FROM agents WHERE issuer_id = w.issuer
+                                    AND id BETWEEN w.id AND w.id ORDER BY id LIMIT 1)
+                       WHEN 2 THEN (SELECT jti FROM revoked_tokens
+                                    WHERE issuer_id = w.issuer AND jti = w.id)
+                   END
+                   FROM unnest($1, $2, $3) WITH ORDINALITY AS w (kind, issuer, id, place)
+                   ORDER BY place)";
+    let (is_standby, revisions): (bool, Vec<Option<Uuid>>) = sqlx::query_as(sql)
         .bind(each(watched, |item| item.columns().0))
         .bind(each(watched, |item| item.columns().1))
         .bind(each(watched, |item| item.columns().2))
@@ -46,6 +51,7 @@ pub async fn current(db: &mut Db, watched: &[Watched]) -> Result<HashMap<Watched
     if is_standby {
         return Err(super::db::standby().into());
     }
-    let pairs = watched.iter().zip(revisions.unwrap_or_default());
-    Ok(pairs.filter_map(|(&item, revision)| Some((item, revision?))).collect())
+    let mut found = HashMap::with_capacity(watched.len());
+    found.extend(watched.iter().zip(revisions).filter_map(|(&item, it)| Some((item, it?))));
+    Ok(found)
 }

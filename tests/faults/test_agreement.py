@@ -1,12 +1,13 @@
 """What one node has answered holds on every other."""
 
+import json
 from dataclasses import replace
 from random import Random
 
 from cluster import meanwhile, statuses
 from rig.deputy import API_KEY, SCOPES, Issuer
-from rig.http import bearing, form
-from rig.keys import AidAgent, Key
+from rig.http import Request, bearing, form
+from rig.keys import AidAgent, Host, Key
 
 # Each way to stop an agent, and the way back.
 STOPS = [
@@ -50,12 +51,23 @@ def test_a_proof_sent_to_all_nodes_at_once_passes_once(cluster):
     proof = Key().jwt("dpop+jwt", embed_key=True, htm="POST", htu=f"{issuer.url}/oauth/token")
     dpop = issuer.agent().token_request()
     dpop = replace(dpop, headers={**dpop.headers, "DPoP": proof})
-    for request in (aid, dpop):
-        assert statuses(cluster.race(request)) == {200: 1, 400: 29}
+    signed = Host(issuer).agent().signed_request()
+    refusals = [(aid, 400), (dpop, 400), (signed, 401)]
+    for request, refusal in refusals:
+        assert statuses(cluster.race(request)) == {200: 1, refusal: 29}
 
     nodes[0].kill()
     nodes[0].start()
-    assert [nodes[0].send(request).status for request in (aid, dpop)] == [400, 400]
+    for request, refusal in refusals:
+        assert nodes[0].send(request).status == refusal
+
+
+def test_a_one_time_code_works_once_across_nodes(cluster):
+    issuer = Issuer(cluster.start(3)[0], "acme")
+    code = issuer.create("hosts", name="laptop")["enrollment_token"]
+    body = json.dumps({"token": code, "public_key": Key().jwk, "name": "laptop"})
+    enrol = Request("POST", "/acme/host/enroll", {"Content-Type": "application/json"}, body)
+    assert statuses(cluster.race(enrol)) == {200: 1, 401: 29}
 
 
 def test_an_idempotency_key_makes_one_change_across_nodes(cluster):

@@ -53,14 +53,18 @@ fn silence() -> Error {
 }
 
 async fn answer(mut questions: mpsc::Receiver<Question>, pool: Pool) {
-    // Left to itself, Postgres plans the query anew for every small batch.
+    // One plan for batches of every size, which stays good as the tables grow.
     let route = pool.route().clone().with_setting("plan_cache_mode", "force_generic_plan");
+    let route = route.with_setting("enable_seqscan", "off");
     let mut connection = None;
     let mut batch = Vec::new();
     // While Postgres is silent nobody asks, so an empty query finds out when it is back.
     while (pool.is_silent() && !questions.is_closed())
         || questions.recv_many(&mut batch, MAX_WAITING).await > 0
     {
+        // Requests that are ready to run get to ask too, which makes for fewer, larger queries.
+        tokio::task::yield_now().await;
+        batch.extend(std::iter::from_fn(|| questions.try_recv().ok()));
         let mut watched: Vec<_> = batch.iter().flat_map(|asked| &asked.watched).copied().collect();
         watched.sort_unstable();
         watched.dedup();

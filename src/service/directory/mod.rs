@@ -3,6 +3,7 @@
 //! A request first asks Postgres for the revisions of what it needs ([`look`]), and uses a cached
 //! value only if it has that revision. Nothing is ever invalidated, so nothing can be missed.
 
+mod cache;
 mod freshness;
 mod hosting;
 mod known_agent;
@@ -10,11 +11,12 @@ mod tenant;
 
 use std::sync::Arc;
 
-use moka::sync::Cache;
+use quick_cache::sync::Cache;
 use serde::Serialize;
 use tokio::sync::{Mutex, MutexGuard};
 use uuid::Uuid;
 
+use self::cache::SizedCache;
 use self::freshness::{Freshness, Revisions};
 pub use self::hosting::{Hosting, Offered};
 pub use self::known_agent::{KnownAgent, trust_inputs};
@@ -26,7 +28,7 @@ pub use crate::store::revisions::Watched;
 
 const TENANT_BYTES: u64 = 32 << 20;
 const AGENT_BYTES: u64 = 32 << 20;
-const MAX_NAMES: u64 = 20_000;
+const MAX_NAMES: usize = 20_000;
 
 const NO_ISSUER: Error = Error::NotFound("issuer");
 
@@ -34,8 +36,8 @@ pub struct Directory {
     freshness: Freshness,
     /// A slug never changes or moves, so these need no check.
     slugs: Cache<String, IssuerId>,
-    tenants: Cache<IssuerId, Arc<Tenant>>,
-    agents: Cache<(IssuerId, AgentId), Arc<KnownAgent>>,
+    tenants: SizedCache<IssuerId, Tenant>,
+    agents: SizedCache<(IssuerId, AgentId), KnownAgent>,
     /// Only hints: the agent's own verifiers have the last word.
     key_holders: Cache<(IssuerId, String), AgentId>,
     loading: Turns,
@@ -44,18 +46,11 @@ pub struct Directory {
 
 impl Directory {
     pub(super) fn new(pool: store::Pool) -> Self {
-        let clamp = |weight| u32::try_from(weight).unwrap_or(u32::MAX);
         Self {
             freshness: Freshness::start(pool),
             slugs: Cache::new(MAX_NAMES),
-            tenants: Cache::builder()
-                .max_capacity(TENANT_BYTES)
-                .weigher(move |_, tenant: &Arc<Tenant>| clamp(tenant.weight()))
-                .build(),
-            agents: Cache::builder()
-                .max_capacity(AGENT_BYTES)
-                .weigher(move |_, agent: &Arc<KnownAgent>| clamp(agent.weight()))
-                .build(),
+            tenants: SizedCache::new(TENANT_BYTES),
+            agents: SizedCache::new(AGENT_BYTES),
             key_holders: Cache::new(MAX_NAMES),
             loading: Turns::default(),
             making_keys: Turns::default(),
@@ -100,11 +95,11 @@ pub async fn look<'a>(
     let revision = *revisions.get(&Watched::Issuer(issuer)).ok_or(NO_ISSUER)?;
 
     let cached = || directory.tenants.get(&issuer).filter(|tenant| tenant.revision == revision);
-    let load = async {
+    let load = || async {
         let loaded = Tenant::load(app, issuer).await?.map(Arc::new);
         match &loaded {
-            Some(tenant) => directory.tenants.insert(issuer, tenant.clone()),
-            None => directory.tenants.invalidate(&issuer),
+            Some(tenant) => directory.tenants.insert(issuer, tenant, tenant.weight()),
+            None => directory.tenants.remove(&issuer),
         }
         Ok(loaded)
     };
@@ -159,9 +154,9 @@ impl View<'_> {
         let now = self.app.now();
         let cached =
             || directory.agents.get(&(issuer, id)).filter(|it| it.is_current(revision, now));
-        let load = async {
+        let load = || async {
             let loaded = KnownAgent::load(self.app, issuer, id).await?.map(Arc::new);
-            Ok(loaded.inspect(|known| directory.agents.insert((issuer, id), known.clone())))
+            Ok(loaded.inspect(|known| directory.agents.insert((issuer, id), known, known.weight())))
         };
         let known = directory.loading.once(id.0, cached, load).await?;
         if let Some(hosting) = known.as_ref().and_then(|known| known.hosting.as_ref()) {
@@ -190,18 +185,19 @@ impl Turns {
         self.0[id.as_u128() as usize % self.0.len()].lock().await
     }
 
-    async fn once<T>(
+    async fn once<T, F: Future<Output = Result<Option<T>>>>(
         &self,
         id: Uuid,
         cached: impl Fn() -> Option<T>,
-        load: impl Future<Output = Result<Option<T>>>,
+        load: impl FnOnce() -> F,
     ) -> Result<Option<T>> {
         if let hit @ Some(_) = cached() {
             return Ok(hit);
         }
         let _turn = self.wait(id).await;
         match cached() {
-            None => load.await,
+            // Boxed to keep a miss, which is rare, out of every request's future.
+            None => Box::pin(load()).await,
             hit => Ok(hit),
         }
     }
