@@ -107,7 +107,7 @@ async fn owned(person: &Person, db: &mut Db, page: PageRequest<AgentId>) -> Resu
     };
     let table = Table::new(&["Agent", "Status", "Last used", ""], page.items.iter().map(row))
         .continued(page.next_cursor.map(|cursor| format!("?cursor={cursor}")))
-        .or("You answer for no agent. An administrator can make you an agent's owner.");
+        .or("You own no agents. An administrator can make you an agent's owner.");
     Ok(Section::new("Agents that you own", table))
 }
 

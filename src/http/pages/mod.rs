@@ -19,7 +19,7 @@ use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 use serde_json::{Value, json};
 
-use self::view::{Page, code, join, muted, paragraph, row};
+use self::view::{Page, capitalised, code, join, muted, paragraph, row};
 use super::problem::{Details, Result};
 use crate::service::App;
 use crate::service::install::FIRST_ISSUER;
@@ -77,16 +77,10 @@ pub fn refusal(problem: &Details, root: &str, request_id: &str) -> Response {
         status if status.is_server_error() => "Something went wrong",
         _ => "This request is not valid",
     };
-    let reference = muted(join!["Request", code(request_id)]);
-    let page = Page::bare(root, title).with(paragraph(sentence(&problem.message))).with(reference);
+    let reference = muted(join!["Reference", code(request_id)]);
+    let page = Page::bare(root, title)
+        .with(paragraph(capitalised(&problem.message) + "."))
+        .with(reference);
     (problem.status, problem.retry_after.map(|seconds| [(RETRY_AFTER, seconds)]), page)
         .into_response()
-}
-
-/// A message that starts with the name of a parameter keeps its spelling.
-fn sentence(message: &str) -> String {
-    let is_word =
-        message.split(' ').next().is_some_and(|first| first.chars().all(char::is_alphabetic));
-    let (first, rest) = message.split_at(if is_word { message.ceil_char_boundary(1) } else { 0 });
-    format!("{}{rest}.", first.to_uppercase())
 }

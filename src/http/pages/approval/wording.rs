@@ -40,7 +40,10 @@ pub async fn question(person: &Person, approval: &Approval) -> Result<(Page, Vec
         let facts = Facts::default()
             .and("Application", strong(&application.spec.name))
             .and("You", names::user(&person.user))
-            .and("Asks for", scopes);
+            .and(
+                "It may",
+                scopes.iter().map(|scope| paragraph(allowance(scope))).collect::<Html>(),
+            );
         let manages = person.tenant.is_management(redirect.resource.as_deref());
         let warning = manages.then(|| {
             notice("It will be able to manage this issuer in your name, within these permissions.")
@@ -138,6 +141,17 @@ fn registration(
     (Page::of(person, "Let this agent join?").with(facts).with(warning), vec![roles.value(false)])
 }
 
+/// What a scope lets an application do.
+fn allowance(scope: &str) -> Html {
+    match scope {
+        "openid" => text("Know who you are"),
+        "profile" => text("See your name"),
+        "email" => text("See your email address"),
+        "offline_access" => text("Keep you signed in"),
+        _ => join!["Use", code(scope)],
+    }
+}
+
 pub(super) fn term() -> Field {
     let terms = [
         (Duration::HOUR, "1 hour"),
@@ -160,10 +174,10 @@ fn with_redirect(facts: Facts, redirect: &Redirect) -> Facts {
 fn host_of(uri: &str) -> Html {
     match Url::parse(uri) {
         Ok(url) if is_loopback(&url) => {
-            join![strong(url.authority()), muted("a program on this computer")]
+            join![strong(url.authority()), muted("(a program on this computer)")]
         }
         Ok(url) if url.scheme() == "https" => strong(url.authority()),
-        Ok(url) => join![strong(format!("{}:", url.scheme())), muted("an app on this device")],
+        Ok(url) => join![strong(format!("{}:", url.scheme())), muted("(an app on this device)")],
         Err(_) => code(uri),
     }
 }

@@ -10,14 +10,15 @@ class Refusal extends Error {
   constructor(body) {
     super(body.error_description ?? body.error?.message ?? "the server did not answer");
     this.code = body.error?.code ?? body.error;
-    this.field = body.fields?.[0]?.field;
   }
 }
 
 /** @type {(method: string, url: string, body: Json) => Promise<Json>} */
 async function send(method, url, body) {
   const headers = { "content-type": "application/json", "x-deputy-csrf": page.csrf ?? "" };
-  const response = await fetch(url, { method, headers, body: JSON.stringify(body) });
+  const response = await fetch(url, { method, headers, body: JSON.stringify(body) }).catch(() => {
+    throw new Error("the server cannot be reached; try again");
+  });
   const reply = await response.json().catch(() => ({}));
   if (!response.ok) throw new Refusal(reply);
   return reply.data ?? reply;
@@ -89,7 +90,7 @@ function valueOf(field) {
   try {
     return JSON.parse(text);
   } catch {
-    throw new Refusal({ error_description: `${field.name} is not JSON`, fields: [{ field: field.name }] });
+    throw new Error(`${field.name} is not JSON`);
   }
 }
 
@@ -138,23 +139,39 @@ function succeed(form, reply) {
   secrets.showModal();
 }
 
-/** @type {(form: HTMLFormElement, error: Refusal) => void} */
-function fail(form, { message, field }) {
-  const sentence = `${message.charAt(0).toUpperCase()}${message.slice(1)}.`;
-  const place = form.querySelector(".error");
-  if (place) place.textContent = sentence;
-  else announce(sentence);
-  const control = form.elements.namedItem(field?.replace(/\[.*/, "") ?? "");
+/** @param {string} message */
+const sentence = (message) => `${message.charAt(0).toUpperCase()}${message.slice(1)}.`;
+
+/**
+ * A complaint about one field goes under it, and calls it by its label.
+ * @type {(form: HTMLFormElement, error: Error) => void}
+ */
+function fail(form, { message }) {
+  const [, name, fault] = message.match(/^([\w.]+)\S* (.*)/s) ?? [];
+  const control = form.querySelector(`[data-kind][name="${name}"]`);
+  const field = control?.closest(".field");
+  const place = field?.querySelector(":scope > .error") ?? form.querySelector(":scope > .error");
+  const label = field?.querySelector("span, legend")?.firstChild?.textContent?.trim();
+  const complaint = sentence(label ? `${label} ${fault}` : message);
+  if (place) place.textContent = complaint;
+  else announce(complaint, "bad");
   if (control instanceof HTMLElement) {
     control.ariaInvalid = "true";
     control.focus();
   }
 }
 
-/** @param {string} message */
-function announce(message) {
+/** @param {Element} part */
+function forgive(part) {
+  for (const complaint of part.querySelectorAll(".error")) complaint.replaceChildren();
+  for (const control of part.querySelectorAll("[aria-invalid]")) control.ariaInvalid = null;
+}
+
+/** Bad news stays until the next click. */
+function announce(message = "", mood = "") {
   toast.textContent = message;
-  setTimeout(() => toast.textContent === message && toast.replaceChildren(), 1500 + 80 * message.length);
+  toast.className = mood;
+  if (message && !mood) setTimeout(() => toast.className || announce(), 2000);
 }
 
 document.addEventListener("submit", async (event) => {
@@ -163,7 +180,7 @@ document.addEventListener("submit", async (event) => {
   event.preventDefault();
   if (form.ariaBusy === "true") return;
   form.ariaBusy = "true";
-  form.querySelector(".error")?.replaceChildren();
+  forgive(form);
   try {
     const reply = await submit(form).catch(async (error) => {
       if (error.code !== "sign_in_again") throw error;
@@ -172,23 +189,36 @@ document.addEventListener("submit", async (event) => {
     });
     succeed(form, reply);
   } catch (error) {
-    fail(form, /** @type {Refusal} */ (error));
-  } finally {
+    // After a success it stays busy, so that it cannot be sent twice while the next page loads.
     form.ariaBusy = "false";
+    fail(form, /** @type {Error} */ (error));
   }
 });
+
+window.addEventListener("pageshow", ({ persisted }) => persisted && location.reload());
 
 document.addEventListener("input", ({ target }) => {
   const field = /** @type {Element} */ (target).closest("[data-kind]");
   if (!field) return;
   edited.add(field);
-  field.ariaInvalid = null;
+  forgive(field.closest(".field") ?? field);
 });
 
+/**
+ * Its heading names what it is about: its row, or else the record whose page this is.
+ * @param {HTMLDialogElement} dialog
+ */
+function open(dialog) {
+  const subject = dialog.closest("tr")?.querySelector("bdi, code") ?? document.querySelector(".parent + h1");
+  dialog.querySelector("[data-subject]")?.replaceChildren(subject?.textContent ?? "");
+  dialog.showModal();
+}
+
 document.addEventListener("click", async ({ target }) => {
+  announce();
   const button = /** @type {Element} */ (target).closest("button");
   const next = button?.nextElementSibling;
-  if (button?.hasAttribute("data-opens") && next instanceof HTMLDialogElement) next.showModal();
+  if (button?.hasAttribute("data-opens") && next instanceof HTMLDialogElement) open(next);
   if (button?.hasAttribute("data-closes")) button.closest("dialog")?.close();
   if (button?.hasAttribute("data-copies")) {
     await navigator.clipboard.writeText(button.previousElementSibling?.textContent ?? "");
@@ -218,6 +248,11 @@ for (const input of document.querySelectorAll("input")) {
   input.value = new Date(at.getTime() - at.getTimezoneOffset() * 60_000).toISOString().slice(0, 16);
 }
 
-document.querySelector("nav [aria-current]")?.scrollIntoView({ block: "nearest", inline: "center" });
+// Not `scrollIntoView`, which would move where the Tab key starts.
+const current = document.querySelector("nav [aria-current]");
+if (current instanceof HTMLElement) {
+  current.parentElement?.scrollTo(current.offsetLeft - innerWidth / 3, current.offsetTop - innerHeight / 2);
+}
+
 announce(sessionStorage.getItem("toast") ?? "");
 sessionStorage.removeItem("toast");

@@ -26,11 +26,8 @@ use crate::store::{self, PageRequest};
 pub async fn page(console: Console, Id(id): Id<AgentId>) -> Result<Page> {
     let (console, entry) = (&console, inventory::get(&console, id).await?);
     let agent = &entry.agent;
-    let lead = join![
-        agents::badges(console, &entry),
-        agent.spec.emoji_id.as_deref().unwrap_or_default(),
-        code(id)
-    ];
+    let lead =
+        join![agents::badges(&entry), agent.spec.emoji_id.as_deref().unwrap_or_default(), code(id)];
     let acting = DelegationFilter { agent_id: Some(id), ..Default::default() };
     let (chains, more) = delegations::forest(console, acting, PageRequest::first(10)).await?;
     let all_chains =
@@ -41,6 +38,12 @@ pub async fn page(console: Console, Id(id): Id<AgentId>) -> Result<Page> {
         .actions(stops(console, agent))
         .with_any(agent.state.status_reason.as_deref().map(|reason| {
             notice(join![strong(format!("Why it is {}:", agent.state.status)), reason])
+        }))
+        .with_any((!agent.spec.policy.enabled).then(|| {
+            notice(join![
+                strong("Its kill switch is in use."),
+                "It can do nothing until it is switched on."
+            ])
         }))
         .with_any(anomalies(console, &entry).await?)
         .with(columns(join![identity(console, &entry), ownership(console, &entry)]))
@@ -147,8 +150,8 @@ fn ownership(console: &Console, entry: &Entry) -> Section {
                 |it| console.link(format!("/people/{}", it.id), names::user(it)),
             ),
         )
-        .and("Sponsor", &*agent.sponsor)
-        .and("Expires", agent.spec.expires_at.map_or_else(|| muted("Never"), Html::from))
+        .and("Added by", &*agent.sponsor)
+        .and("Expires", expiry(agent.spec.expires_at))
         .and("Reviewed", agent.reviewed_at.map_or_else(|| muted("Never"), Html::from))
         .and("Last used", entry.usage.last_used_at);
     let change = governance(console, "PUT", agent, "/identity", "Save").fields([
@@ -157,7 +160,10 @@ fn ownership(console: &Console, entry: &Entry) -> Section {
             .value(owner.map(|it| &it.spec.username)),
         Field::date("expiresAt", "Expires").hint("Empty for never.").value(agent.spec.expires_at),
     ]);
-    let review = governance(console, "POST", agent, "/review", "Attest").asks("Review", "You attest that this agent is still needed, and that its owner, scopes and policy are right.");
+    let review = governance(console, "POST", agent, "/review", "Confirm").asks(
+        "Review",
+        "Confirm that this agent is still needed, and that its owner, scopes and policy are right.",
+    );
     Section::new("Accountability", facts).actions(join![review, change.asks("Change owner", "")])
 }
 
@@ -169,10 +175,9 @@ fn policy(console: &Console, agent: &Agent) -> Section {
         policy.requests_per_minute.unwrap_or(console.tenant.settings().agent_requests_per_minute).0;
     let facts = Facts::default()
         .and(
-            "Kill switch",
-            if policy.enabled { muted("Not thrown") } else { badge("switched off") },
+            "Token lifetime",
+            limit(seconds.map(|seconds| text(format!("At most {seconds} seconds")))),
         )
-        .and("Token lifetime", limit(seconds.map(|seconds| text(format!("At most {seconds} s")))))
         .and(
             "Scope ceiling",
             limit((!policy.scope_ceiling.is_empty()).then(|| (&policy.scope_ceiling).into())),
@@ -181,8 +186,8 @@ fn policy(console: &Console, agent: &Agent) -> Section {
             "Audiences",
             limit((!policy.allowed_audiences.is_empty()).then(|| chips(&policy.allowed_audiences))),
         )
-        .and("Least trust", limit(policy.min_trust_score.map(text)))
-        .and("Requests", limit((rate > 0).then(|| text(format!("{rate} a minute")))))
+        .and("Minimum trust", limit(policy.min_trust_score.map(text)))
+        .and("Rate limit", limit((rate > 0).then(|| text(format!("{rate} a minute")))))
         .and("DPoP", if policy.require_dpop { text("Required") } else { muted("Optional") });
     let edit = console.form("PATCH", route(agent, ""), "Save").fields([
         Field::number("policy.max_token_ttl_seconds", "Longest token lifetime")
@@ -190,27 +195,25 @@ fn policy(console: &Console, agent: &Agent) -> Section {
         Field::list("policy.scope_ceiling", "Scope ceiling").hint("Empty restricts nothing."),
         Field::list("policy.allowed_audiences", "Allowed audiences")
             .hint("Empty restricts nothing."),
-        Field::number("policy.min_trust_score", "Least trust score").hint("From 0 to 1."),
+        Field::number("policy.min_trust_score", "Minimum trust score").hint("From 0 to 1."),
         Field::number("policy.requests_per_minute", "Requests a minute")
             .hint("Empty takes the issuer's rate. 0 is no limit."),
         Field::flag("policy.require_dpop", "Tokens must be bound to a key (DPoP)"),
     ]);
-    Section::new("Policy", facts)
-        .actions(edit.filled(&agent.spec).asks("Edit policy", "A policy only ever takes away."))
+    Section::new("Policy", facts).actions(
+        edit.filled(&agent.spec)
+            .asks("Edit policy", "A policy can only narrow what the agent may do."),
+    )
 }
 
 async fn trust(console: &Console, agent: &Agent) -> Result<Section> {
     let trust = inventory::trust(console, agent).await?;
-    let rows = trust.terms.iter().map(|term| {
+    let terms = trust.terms.iter().fold(Facts::default(), |facts, term| {
         let adds = format!("{:+.2} of {:+.2}", term.value * term.weight + 0.0, term.weight);
-        row![
-            crate::http::pages::sentence(&term.name.replace('_', " ")).trim_end_matches('.'),
-            meter(term.value),
-            adds
-        ]
+        let name = capitalised(&term.name.replace('_', " "));
+        facts.and(name, join![meter(term.value), muted(adds)])
     });
-    Ok(Section::new("Trust score", Table::new(&["Term", "Value", "Adds"], rows))
-        .actions(strong(trust.score())))
+    Ok(Section::new("Trust score", terms).actions(strong(trust.score())))
 }
 
 async fn activity(console: &Console, agent: &Agent) -> Result<Section> {
@@ -270,19 +273,19 @@ async fn credentials(console: &Console, agent: &Agent) -> Result<Section> {
         let remove =
             console.form("DELETE", route(agent, &format!("/verifiers/{}", verifier.id)), "Remove");
         let remove = remove
-            .asks("Remove", "It gets no new token with this. Those that it has run out.")
+            .asks("Remove", "The agent can get no new token with it. Tokens that it already has last until they expire.")
             .dangerous();
         let name = join![strong(kind), verifier.spec.name.as_deref().unwrap_or_default()];
         row![
             stacked(name, code(detail)),
-            verifier.spec.expires_at,
+            expiry(verifier.spec.expires_at),
             usage.last_used_at,
             text(usage.usage_count),
             remove
         ]
     };
     let rows = verifiers::with_usage(console, agent.id).await?.into_iter().map(row);
-    let table = Table::new(&["Verifier", "Expires", "Last used", "Uses", ""], rows)
+    let table = Table::new(&["Credential", "Expires", "Last used", "Uses", ""], rows)
         .or("It has no way to prove itself. Add a secret or a key.");
 
     let add =
@@ -296,12 +299,28 @@ async fn credentials(console: &Console, agent: &Agent) -> Result<Section> {
         Field::prose("public_key", "Public key").hint("Ed25519, P-256 or RSA, in PEM."),
         Field::text("jwks_uri", "Or a JWKS URL"),
     ]);
-    Ok(Section::new("Verifiers", table).actions(join![
+    let platforms = &console.tenant.trusted_issuers;
+    let workload = add("federated").fields([
+        platforms.iter().fold(Field::select("issuer", "Trusted issuer"), |field, it| {
+            field.choice(&it.spec.issuer, it.label())
+        }),
+        Field::text("subject", "Subject")
+            .hint("Such as system:serviceaccount:support:triage.")
+            .required(),
+    ]);
+    let workload = (!platforms.is_empty()).then(|| {
+        workload.asks(
+            "Add workload",
+            "It proves itself with its platform's token, and needs no secret.",
+        )
+    });
+    Ok(Section::new("Credentials", table).actions(join![
         revealing(secret).asks(
             "Add secret",
             "Its other secrets keep working, so it can change over with no downtime."
         ),
-        key.asks("Add key", "For private_key_jwt."),
+        key.asks("Add key", "It proves itself by signing with the private key (private_key_jwt)."),
+        Html::from_iter(workload),
         revealing(governance(console, "POST", agent, "/secret", "Rotate"))
             .asks("Rotate secret", "All its secrets end at once, and it gets a new one."),
         console

@@ -42,15 +42,13 @@ pub async fn list(
             .choice(false, "done")
             .value(filter.needs_review),
         Field::select("lasting", "Kind")
-            .choice(true, "lasting")
-            .choice(false, "short-lived")
+            .choice(true, "Fleet")
+            .choice(false, "MCP and Agent Auth")
             .value(filter.lasting),
     ]);
     let empty = match console.query.is_empty() {
-        true => "No agents yet. Create one, and you get its secret and a line to paste.",
-        false => {
-            "No agent matches. MCP clients and Agent Auth's agents are of the short-lived kind."
-        }
+        true => "No agents yet. Create one to get its secret and a command that fetches a token.",
+        false => "No agent matches. To find an MCP client or an Agent Auth agent, change Kind.",
     };
     let table = table(&console, &page.items).continued(console.next(page.next_cursor)).or(empty);
 
@@ -69,6 +67,7 @@ pub async fn list(
         button_link(console.href(format!("/agents.csv?{}", console.query)), "Export CSV");
     Ok(console
         .screen("Agents")
+        .lead("Each has its own identity, owner and limits.")
         .actions(join![download, create.primary()])
         .with(Section::untitled(join![filters, table])))
 }
@@ -87,12 +86,12 @@ pub fn table(console: &Console, entries: &[Entry]) -> Table {
             spec.emoji_id.as_deref().unwrap_or_default()
         ];
         let owner = entry.owner.as_ref().map(|owner| owner.display_name());
-        row![stacked(name, code(agent.id)), badges(console, entry), owner, entry.usage.last_used_at]
+        row![stacked(name, code(agent.id)), badges(entry), owner, entry.usage.last_used_at]
     });
     Table::new(&["Agent", "Status", "Owner", "Last used"], rows)
 }
 
-pub fn badges(_console: &Console, entry: &Entry) -> Html {
+pub fn badges(entry: &Entry) -> Html {
     let concerns = [
         (entry.lifecycle != Lifecycle::Active).then(|| badge(entry.lifecycle)),
         entry.needs_review.then(|| badge("review due")),
@@ -120,7 +119,7 @@ pub fn access(console: &Console) -> [Field; 3] {
         Field::list("scopes", "Scopes")
             .hint("Separated by spaces or lines. It also has those of its role."),
         roles,
-        grants.fold(Field::checks("grant_types", "Grants"), |field, &grant| {
+        grants.fold(Field::checks("grant_types", "How it may get tokens"), |field, &grant| {
             field.choice(grant, names::grant(grant))
         }),
     ]

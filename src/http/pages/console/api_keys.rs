@@ -39,8 +39,8 @@ pub async fn list(console: Console, page: PageRequest<KeyId>) -> Result<Page> {
         row![
             stacked(strong(&key.spec.name), code(key.id)),
             badge(key.status(now)),
-            &key.spec.restrictions.scopes.0,
-            key.spec.expires_at,
+            &key.spec.restrictions.scopes,
+            expiry(key.spec.expires_at),
             actions
         ]
     });
@@ -53,12 +53,12 @@ pub async fn list(console: Console, page: PageRequest<KeyId>) -> Result<Page> {
         .fields([
             Field::text("name", "Name").required(),
             Field::list("restrictions.scopes", "Permissions")
-                .hint("* is all; issuers.agents:write is one. You cannot give what you lack.")
+                .hint("Write * for all, or name each, such as issuers.agents:write. You can give only those that you have.")
                 .required(),
             Field::instant("expires_at", "Expires").hint("Empty for never."),
         ]);
     let lead =
-        "Those confined to this issuer. Keys of the whole account are managed through the API.";
+        "For scripts that manage this issuer. Account-wide keys are managed through the API.";
     Ok(console
         .screen("API keys")
         .lead(lead)

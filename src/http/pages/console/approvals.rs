@@ -2,7 +2,8 @@
 
 use super::Console;
 use crate::domain::agent::Agent;
-use crate::domain::approval::Approval;
+use crate::domain::application::Application;
+use crate::domain::approval::{Approval, Question};
 use crate::domain::id::ApprovalId;
 use crate::domain::permission::Area;
 use crate::http::pages::approval::summary;
@@ -20,9 +21,10 @@ pub async fn list(console: Console, page: PageRequest<ApprovalId>) -> Result<Pag
         .await?;
     let table =
         table(&console.person, db, &page.items).await?.continued(console.next(page.next_cursor));
-    let table = table.or("Nothing waits. An agent asks to join with `deputy token` or `aid-request`, and then shows here.");
+    let table = table.or("Nothing is waiting. When an agent asks to join, its request shows here.");
     Ok(console
         .screen("Approvals")
+        .lead("Requests that wait for an administrator.")
         .actions(button_link(path(&console.person, "/approve"), "Enter a code"))
         .with(Section::untitled(table)))
 }
@@ -30,13 +32,21 @@ pub async fn list(console: Console, page: PageRequest<ApprovalId>) -> Result<Pag
 pub async fn table(person: &Person, db: &mut Db, approvals: &[Approval]) -> Result<Table> {
     let ids: Vec<_> = approvals.iter().filter_map(|approval| approval.agent_id).collect();
     let agents = record::several::<Agent>(db, person.tenant.id(), &ids).await?;
+    let application_of = |approval: &Approval| match approval.question {
+        Question::SignIn { application, .. } => Some(application),
+        _ => None,
+    };
+    let ids: Vec<_> = approvals.iter().filter_map(application_of).collect();
+    let applications = record::several::<Application>(db, person.tenant.id(), &ids).await?;
     let rows = approvals.iter().map(|approval| {
         let agent = agents
             .iter()
             .find(|agent| Some(agent.id) == approval.agent_id)
             .map(|agent| &agent.spec);
+        let application = applications.iter().find(|it| Some(it.id) == application_of(approval));
+        let name = agent.map(|it| &*it.name).or(application.map(|it| &*it.spec.name));
         let who = stacked(
-            strong(agent.map_or("An application", |it| &it.name)),
+            name.map(strong),
             agent.and_then(|it| it.address.as_deref()).unwrap_or_default(),
         );
         let review = approval.may_be_decided_by(&person.user).then(|| {

@@ -5,14 +5,16 @@ use serde_json::Value;
 
 use super::Console;
 use crate::domain::Timestamp;
+use crate::domain::agent::{Agent, AgentStatus};
 use crate::domain::event::Event;
 use crate::domain::id::{AgentId, EventId, UserId};
 use crate::domain::permission::{Access, Area};
+use crate::domain::user::User;
 use crate::http::extract::Query;
 use crate::http::pages::view::*;
 use crate::http::problem::Result;
-use crate::store::PageRequest;
 use crate::store::events::{self, EventFilter};
+use crate::store::{PageRequest, record};
 
 #[derive(Default, Deserialize)]
 pub struct Search {
@@ -32,8 +34,10 @@ pub async fn list(
         Field::text("user_id", "User id").value(search.user_id),
     ]);
     let (table, cursor) = table(&console, search, page).await?;
-    let lead =
-        join!["Every change, in a keyed hash chain. Check it with", code("deputy audit verify")];
+    let lead = join![
+        "Every change, and who made it. To check that none was altered, run",
+        code("deputy audit verify")
+    ];
     Ok(console
         .screen("Audit log")
         .lead(lead)
@@ -50,7 +54,7 @@ pub async fn recent(
         return Ok(None);
     }
     let (table, _) =
-        table(console, Search { kind: None, agent_id, user_id }, PageRequest::first(8)).await?;
+        table(console, Search { kind: None, agent_id, user_id }, PageRequest::first(6)).await?;
     let query = agent_id
         .map(|id| format!("?agent_id={id}"))
         .or(user_id.map(|id| format!("?user_id={id}")))
@@ -72,30 +76,31 @@ async fn table(
         kinds: search.kind.map(|kind| vec![kind.trim().to_owned()]),
         ..EventFilter::within(console.account(), Some(console.issuer()))
     };
-    let page = events::list(&mut *console.read(Area::Events).await?, &filter, page).await?;
-    let rows = page.items.iter().map(|event| row(console, event));
+    let db = &mut *console.read(Area::Events).await?;
+    let page = events::list(db, &filter, page).await?;
+    let agents: Vec<_> = page.items.iter().filter_map(|event| event.agent_id).collect();
+    let users: Vec<_> = page.items.iter().filter_map(|event| event.user_id).collect();
+    let agents = record::several(db, console.issuer(), &agents).await?;
+    let users = record::several(db, console.issuer(), &users).await?;
+    let rows = page.items.iter().map(|event| row(console, event, &agents, &users));
     Ok((
         Table::new(&["Event", "About", "By", "When", "Data"], rows).or("No event matches."),
         page.next_cursor,
     ))
 }
 
-fn row(console: &Console, event: &Event) -> Vec<Html> {
+fn row(console: &Console, event: &Event, agents: &[Agent], users: &[User]) -> Vec<Html> {
     let [actor, data] = [&event.actor, &event.data]
         .map(|json| serde_json::from_str::<Value>(json).unwrap_or_default());
-    let name = |members: &[&str]| members.iter().find_map(|member| data[member].as_str());
-    let is_about = |noun: &str| {
-        event.kind.strip_prefix(noun).is_some_and(|verb| verb.matches('.').count() == 1)
-    };
-    let about = match (event.agent_id, event.user_id) {
-        (Some(id), _) => Some(console.link(
-            format!("/agents/{id}"),
-            name(if is_about("agent") { &["name"] } else { &["agent_name"] }).unwrap_or("An agent"),
-        )),
-        (_, Some(id)) => {
-            Some(console.link(format!("/people/{id}"), name(&["username"]).unwrap_or("A user")))
+    let agent = agents.iter().find(|agent| Some(agent.id) == event.agent_id);
+    let user = users.iter().find(|user| Some(user.id) == event.user_id);
+    let about = match (agent, user) {
+        (Some(agent), _) if agent.state.status == AgentStatus::Deleted => {
+            Some(text(&agent.spec.name))
         }
-        _ => name(&["name"]).map(text),
+        (Some(agent), _) => Some(console.link(format!("/agents/{}", agent.id), &agent.spec.name)),
+        (_, Some(user)) => Some(console.link(format!("/people/{}", user.id), user.display_name())),
+        _ => data["name"].as_str().or(data["username"].as_str()).map(text),
     };
     row![code(&event.kind), about, actor["name"].as_str(), event.at, folded("Show", &data)]
 }

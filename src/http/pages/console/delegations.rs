@@ -19,12 +19,12 @@ pub async fn list(
 ) -> Result<Page> {
     let (chains, cursor) = forest(&console, filter, page).await?;
     let body = match chains.is_empty() {
-        true => Table::new(&[], []).or("No agent acts for anybody. Give an agent the token exchange or device grant, and users can approve it.").into(),
+        true => Table::new(&[], []).or("No agent acts for anybody yet. Allow an agent token exchange or device flow, and it can ask a person for permission.").into(),
         false => join![chains, Html::from_iter(console.next(cursor).map(|href| link(href, "Older")))],
     };
     Ok(console
         .screen("Delegations")
-        .lead("Revoking one stops everything below it at once.")
+        .lead("Which agents act for which people. Revoking one stops everything below it at once.")
         .with(Section::untitled(body)))
 }
 

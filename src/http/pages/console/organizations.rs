@@ -38,6 +38,7 @@ pub async fn list(
         .leads_to(console.href("/organizations/{id}"));
     Ok(console
         .screen("Organizations")
+        .lead("Teams or customers, with their people and agents.")
         .actions(create.asks("Create organization", "").primary())
         .with(Section::untitled(join![search, table])))
 }
@@ -46,7 +47,7 @@ fn fields() -> [Field; 3] {
     [
         Field::text("name", "Name").required(),
         Field::prose("description", "Description"),
-        Field::number("max_members", "Most members")
+        Field::number("max_members", "Member limit")
             .hint("People and agents together. Empty is no limit."),
     ]
 }

@@ -22,7 +22,9 @@ const MOST: i64 = 100;
 
 pub async fn page(console: Console) -> Result<Page> {
     let (issuer, now) = (console.issuer(), console.app.now());
-    let mut page = console.screen("Overview").lead(code(&console.tenant.url));
+    let mut page = console
+        .screen("Overview")
+        .lead(join!["Agents get their tokens from", code(&console.tenant.url)]);
     if console.may(Area::Agents, Access::Read) {
         let db = &mut *console.read(Area::Agents).await?;
         let agents = |filter| {
@@ -70,7 +72,7 @@ pub async fn page(console: Console) -> Result<Page> {
         }
         let hours =
             store::activity::of_issuer(db, issuer, now - Duration::hours(CHART_HOURS)).await?;
-        page = page.with(Section::new("Tokens", chart(&hours, now)));
+        page = page.with(Section::new("Token requests", chart(&hours, now)));
     }
     Ok(page.with_any(audit::recent(&console, None, None).await?))
 }
@@ -105,7 +107,10 @@ pub async fn anomalies(
     let filter = console
         .filter()
         .fields([Field::select("status", "Status").words(AnomalyStatus::ALL).value(status)]);
-    Ok(console.screen("Anomalies").with(Section::untitled(join![filter, table])))
+    Ok(console
+        .screen("Anomalies")
+        .lead("Agents that did something unexpected.")
+        .with(Section::untitled(join![filter, table])))
 }
 
 pub fn anomaly_row(console: &Console, anomaly: &Anomaly) -> Vec<Html> {

@@ -30,7 +30,7 @@ pub async fn list(
         row![
             stacked(name, username.unwrap_or_default()),
             badge(user.state.status),
-            chips(user.spec.permissions.0.iter()),
+            &user.spec.permissions,
             user.stamps.created_at
         ]
     });
@@ -48,6 +48,7 @@ pub async fn list(
     );
     Ok(console
         .screen("People")
+        .lead("They own agents, approve requests, and let agents act for them.")
         .actions(add.primary())
         .with(Section::untitled(join![search, table])))
 }
@@ -57,9 +58,9 @@ fn fields(username: &'static str) -> [Field; 4] {
         Field::text("username", username).required(),
         Field::text("profile.display_name", "Name"),
         Field::list("scopes", "Scopes")
-            .hint("What they have at your APIs, and so can lend to an agent."),
+            .hint("What they may do at your APIs, and so can lend to an agent."),
         Field::list("permissions", "Permissions")
-            .hint("Any makes them an administrator. * is all; issuers.agents:read is one."),
+            .hint("Any permission opens the console to them. Write * for all, or name each, such as issuers.agents:read."),
     ]
 }
 
@@ -82,7 +83,7 @@ pub async fn page(console: Console, Id(id): Id<UserId>) -> Result<Page> {
     let facts = Facts::default()
         .and("Username", text(&user.spec.username))
         .and("Scopes", &user.spec.scopes)
-        .and("Permissions", &user.spec.permissions.0)
+        .and("Permissions", &user.spec.permissions)
         .and("Added", user.stamps.created_at);
     let mut page = console
         .screen(user.display_name())
@@ -148,7 +149,7 @@ async fn sign_in(console: &Console, user: &User) -> Result<Html> {
         ]
     });
     let table = Table::new(&["Issuer", "Subject", "Linked by", ""], rows)
-        .or("None. A verified email links a user by itself; an administrator is linked only here.");
+        .or("None. Users are linked by their verified email when they first sign in. Administrators must be linked here.");
     let issuers = trusted.iter().fold(Field::select("issuer", "Trusted issuer"), |field, it| {
         field.choice(&it.spec.issuer, it.label())
     });

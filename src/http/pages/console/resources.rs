@@ -46,7 +46,7 @@ pub async fn list(console: Console, page: PageRequest<ResourceId>) -> Result<Pag
         row![
             stacked(strong(&spec.name), code(&spec.identifier)),
             badge(spec.status),
-            &spec.scopes,
+            if spec.scopes.is_empty() { muted("No limit") } else { Html::from(&spec.scopes) },
             actions
         ]
     });

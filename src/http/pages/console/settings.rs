@@ -28,9 +28,10 @@ pub async fn page(console: Console) -> Result<Page> {
     ];
     let delegation = vec![
         Field::select("settings.delegated_subject", "Subject of a delegated token")
+            .hint("Whose id its sub claim holds.")
             .words(DelegatedSubject::ALL),
-        Field::number("settings.delegated_token_ttl", "Its lifetime in seconds"),
-        Field::number("settings.max_delegation_depth", "Most agents in a chain"),
+        Field::number("settings.delegated_token_ttl", "Lifetime of a delegated token, in seconds"),
+        Field::number("settings.max_delegation_depth", "Longest chain of agents"),
     ];
     let clocks = vec![
         Field::number("settings.agent_auth.session_ttl", "Seconds that an agent may be idle"),
@@ -38,14 +39,14 @@ pub async fn page(console: Console) -> Result<Page> {
         Field::number("settings.agent_auth.absolute_lifetime", "Seconds from its creation"),
     ];
     let clients = vec![
-        Field::select("settings.client_registration", "Clients registering themselves")
+        Field::select("settings.client_registration", "Client registration").hint("When it is open, a client can register itself. It gets nothing until a person approves it.")
             .words(ClientRegistration::ALL),
         Field::list("settings.client_domains", "Only from these domains")
             .hint("Empty restricts nothing."),
     ];
     Ok(console
         .screen("Settings")
-        .lead(code(&console.tenant.url))
+        .lead(join!["For the issuer at", code(&console.tenant.url)])
         .with(columns(join![section("Tokens", tokens), section("Delegation", delegation)]))
         .with(columns(join![section("MCP clients", clients), section("Agent Auth", clocks)]))
         .with_any(console.may(Area::SigningKeys, Access::Read).then(|| signing_keys(&console))))

@@ -13,7 +13,7 @@ pub async fn list(console: Console, page: PageRequest<TrustedIssuerId>) -> Resul
         [
             Field::text("name", "Name"),
             Field::text("audience", "Audience")
-                .hint("The aud that its tokens must have. Empty trusts it only for signing in."),
+                .hint("The aud claim that its tokens must have. Leave it empty to use it only for signing in."),
             Field::list("email_domains", "Email domains")
                 .hint("A verified email in one of these links its subject to a user."),
             Field::text("jwks_uri", "JWKS URL").hint("Empty finds its keys by discovery."),
@@ -46,11 +46,11 @@ pub async fn list(console: Console, page: PageRequest<TrustedIssuerId>) -> Resul
         .continued(console.next(page.next_cursor.clone()))
         .or("None yet. Add your company's identity provider, or a platform such as Kubernetes or GitHub Actions.");
     let create =
-        console
-            .form("POST", "/trusted-issuers", "Trust")
-            .fields([Field::text("issuer", "Issuer").hint("The iss of its tokens.").required()]);
+        console.form("POST", "/trusted-issuers", "Trust").fields([Field::text("issuer", "Issuer")
+            .hint("Its URL, exactly as in the iss claim of its tokens.")
+            .required()]);
     let lead = join![
-        "At a sign-in provider, register the redirect",
+        "Identity providers and platforms whose tokens count here. For sign-in, give the provider this redirect URI:",
         code(provider::redirect_uri(&console.person))
     ];
     Ok(console

@@ -40,7 +40,7 @@ pub async fn list(console: Console, page: PageRequest<WebhookId>) -> Result<Page
         .leads_to(console.href("/webhooks/{id}"));
     Ok(console
         .screen("Webhooks")
-        .lead("Signed CloudEvents, delivered at least once.")
+        .lead("Deputy posts events to your URLs, signed, and retries until they arrive.")
         .actions(create.asks("Add webhook", "").primary())
         .with(Section::untitled(table)))
 }
@@ -108,6 +108,6 @@ pub async fn page(
         .with(Section::new("Deliveries", table).actions(form(
             "POST",
             "/redeliver",
-            "Retry the failed",
+            "Retry failed",
         ))))
 }

@@ -76,11 +76,11 @@ impl Table {
     ext = "html",
     source = "<dl>{% for (term, value) in self.0 %}<dt>{{ term }}</dt><dd>{{ value }}</dd>{% endfor %}</dl>"
 )]
-pub struct Facts(Vec<(&'static str, Html)>);
+pub struct Facts(Vec<(Html, Html)>);
 
 impl Facts {
-    pub fn and(mut self, term: &'static str, value: impl Into<Html>) -> Self {
-        self.0.push((term, value.into()));
+    pub fn and(mut self, term: impl Into<Html>, value: impl Into<Html>) -> Self {
+        self.0.push((term.into(), value.into()));
         self
     }
 

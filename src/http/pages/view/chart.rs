@@ -30,6 +30,14 @@ impl Chart {
     }
 }
 
+/// With a comma between thousands.
+fn grouped(count: &i64) -> String {
+    match count / 1000 {
+        0 => count.to_string(),
+        thousands => format!("{},{:03}", grouped(&thousands), count % 1000),
+    }
+}
+
 /// `counts` are an hour, its tokens issued and its requests refused; an hour may repeat.
 pub fn chart(counts: &[(Timestamp, i64, i64)], now: Timestamp) -> Html {
     let bar = |hours_ago| {

@@ -5,6 +5,7 @@ use std::fmt::{self, Display};
 use askama::Template;
 
 use crate::domain::Timestamp;
+use crate::domain::permission::Permissions;
 use crate::domain::scope::Scopes;
 
 #[derive(Clone, Default)]
@@ -50,6 +51,12 @@ impl From<Timestamp> for Html {
 impl From<&Scopes> for Html {
     fn from(scopes: &Scopes) -> Self {
         chips(scopes.iter())
+    }
+}
+
+impl From<&Permissions> for Html {
+    fn from(permissions: &Permissions) -> Self {
+        if permissions.0.contains("*") { text("All") } else { Self::from(&permissions.0) }
     }
 }
 
@@ -124,13 +131,25 @@ pub fn chips(items: impl IntoIterator<Item = impl Display>) -> Html {
     if all.is_empty() { muted("None") } else { Html::of(Piece::Span("chips", all)) }
 }
 
+pub fn expiry(at: Option<Timestamp>) -> Html {
+    at.map_or_else(|| muted("Never"), Html::from)
+}
+
+/// A parameter's name, such as `client_id`, keeps its spelling.
+pub fn capitalised(words: &str) -> String {
+    let is_word =
+        words.split(' ').next().is_some_and(|first| first.chars().all(char::is_alphabetic));
+    let (first, rest) = words.split_at(if is_word { words.ceil_char_boundary(1) } else { 0 });
+    first.to_uppercase() + rest
+}
+
 /// Coloured by what the word means for whoever runs things.
 pub fn badge(word: impl Display) -> Html {
     let word = word.to_string();
     let class = match word.as_str() {
         "active" | "success" | "on" => "badge good",
         "pending" | "pending_enrollment" | "orphan" | "dormant" | "failing" | "warning"
-        | "review due" => "badge warn",
+        | "review due" | "anomaly" => "badge warn",
         "suspended" | "blocked" | "switched off" | "disabled" | "failed" | "danger" => "badge bad",
         _ => "badge",
     };

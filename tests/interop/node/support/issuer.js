@@ -32,6 +32,36 @@ export class Issuer {
     const verifier = await this.manage("POST", `/agents/${agent.id}/verifiers`, { type: "secret" });
     return { ...agent, secret: verifier.secret };
   }
+
+  /** A new user, with the `link` that enrols their passkey. */
+  async createUser(fields = {}) {
+    const user = await this.manage("POST", "/users", { username: "ops@example.com", ...fields });
+    const { url } = await this.manage("POST", `/users/${user.id}/enrollment-links`);
+    return { ...user, link: url };
+  }
+
+  /** Sends an AID agent's own request to join, and returns its `id` and attributes. */
+  async requestToJoin(identity, fields) {
+    const response = await fetch(`${this.url}/agent_registrations/request`, {
+      method: "POST",
+      headers: { "content-type": "application/json" },
+      body: JSON.stringify(identity.registration(fields)),
+    });
+    assert.equal(response.status, 202);
+    const { id, attributes } = (await response.json()).data;
+    return { id, ...attributes };
+  }
+
+  /** What the API key learns about a token. */
+  async introspect(token) {
+    const response = await fetch(`${this.url}/oauth/introspect`, {
+      method: "POST",
+      headers: { authorization: `Bearer ${this.deputy.apiKey}` },
+      body: new URLSearchParams({ token }),
+    });
+    assert.equal(response.status, 200);
+    return response.json();
+  }
 }
 
 /** Insists on success, and returns what is in the `data` envelope, if there is one. */

@@ -1,30 +1,34 @@
 // The Deputy process.
 
-import { spawn } from "node:child_process";
+import { execFile, spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
+import { once } from "node:events";
 import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { createInterface } from "node:readline";
+import { promisify } from "node:util";
 
-const BINARY =
+import { lineOf } from "./process.js";
+
+export const BINARY =
   process.env.DEPUTY_BIN ?? join(import.meta.dirname, "../../../../target/debug/deputy");
-const PATIENCE_MS = 60_000;
 
 /**
  * Runs the binary on a free port, with a private Postgres in a temporary folder.
  * `env` adds to or overrides its settings. The caller must `stop` it.
+ * `consoleLink` is the first administrator's, as it was printed.
  */
 export async function startDeputy(env = {}) {
   const folder = await mkdtemp(join(tmpdir(), "deputy-interop-"));
   const apiKey = `key_${randomBytes(16).toString("hex")}:${randomBytes(16).toString("hex")}`;
   const child = spawn(BINARY, {
-    stdio: ["ignore", "ignore", "pipe"],
+    stdio: ["ignore", "pipe", "pipe"],
     env: {
       PATH: process.env.PATH,
       DEPUTY_LISTEN: "127.0.0.1:0",
       DEPUTY_DATA_DIR: join(folder, "data"),
       DEPUTY_BOOTSTRAP_KEY: apiKey,
+      DEPUTY_ALLOW_OUTBOUND: "127.0.0.1/32",
       ...env,
     },
   });
@@ -36,24 +40,22 @@ export async function startDeputy(env = {}) {
     await rm(folder, { recursive: true });
   }
 
+  /** For what no route can do, such as making time pass. */
+  function sql(statement) {
+    const socket = join(folder, "data/postgres/cluster");
+    const options = ["-X", "-h", socket, "-U", "deputy", "-d", "postgres"];
+    return promisify(execFile)("psql", [...options, "-p", "5432", "-c", statement]);
+  }
+
   try {
-    return { url: await publicUrl(child), apiKey, stop };
+    await once(child, "spawn");
+    const printed = lineOf(child.stdout, /^ {2}Console +(\S+)/);
+    printed.catch(() => {}); // The log says better why it did not start.
+    const [log] = await lineOf(child.stderr, /.*"message":"listening".*/);
+    const [, consoleLink] = await printed;
+    return { url: JSON.parse(log).public_url, apiKey, consoleLink, sql, stop };
   } catch (error) {
     await stop();
     throw error;
   }
-}
-
-/** Keeps reading the log after it has answered, so that the pipe never fills. */
-function publicUrl(child) {
-  return new Promise((resolve, reject) => {
-    const log = [];
-    const fail = () => reject(new Error(`Deputy did not start:\n${log.join("\n")}`));
-    setTimeout(fail, PATIENCE_MS).unref();
-    child.once("error", reject).once("close", fail);
-    createInterface(child.stderr).on("line", (line) => {
-      log.push(line);
-      if (line.includes('"message":"listening"')) resolve(JSON.parse(line).public_url);
-    });
-  });
 }
