@@ -28,7 +28,10 @@ const RETRY: Duration = Duration::seconds(10);
 const STALE: Duration = Duration::HOUR;
 
 /// Kept for each issuer apart, since each may call different networks.
-pub struct Remote(Cache<(IssuerId, String), (Arc<Mutex<Entry>>, u32)>);
+pub struct Remote(Cache<(IssuerId, String), Weighed>);
+
+/// With the size of its document.
+type Weighed = (Arc<Mutex<Entry>>, u32);
 
 #[derive(Default)]
 struct Entry {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use crate::agent_auth::client::Host;
 use crate::support::receiver::Receiver;
 use crate::support::*;
 
@@ -34,6 +35,11 @@ async fn furnish(w: &World) -> HashMap<&'static str, String> {
     let wallet =
         json!({"type": "wallet", "network": "solana:main", "address": format!("Of{}", w.slug)});
     let verifier = w.create(&format!("{}/verifiers", agent.path), wallet).await;
+    let capability = json!({"name": "read", "location": "https://api.example.com/read"});
+    let capability = w.create("/capabilities", capability).await;
+    w.create("/capabilities", json!({"name": "pay", "location": API})).await;
+    let host = Host::known(w, None).await;
+    Host::unknown(w).worker(json!(["read"])).await;
     let stopped = w.agent().await;
     w.suspend(&stopped).await;
     w.ask(&stopped, &[]).await.is(401);
@@ -59,7 +65,9 @@ async fn furnish(w: &World) -> HashMap<&'static str, String> {
         ("delegation", first(w.get("/delegations")).await),
         ("passkey", first(w.get(&format!("/users/{user}/passkeys"))).await),
         ("link", w.create(&format!("/users/{user}/links"), link).await),
-        ("trusted_issuer", trusted),
+        ("approval", first(w.get("/approvals")).await),
+("capability", capability), ("grant", "read".into()), ("host", host.id),
+("trusted_issuer", trusted),
         ("network", "solana:main".into()),
         ("address", format!("Of{}", w.slug)),
         ("agent", agent.id),

@@ -102,7 +102,10 @@ impl Locked {
         activates: bool,
         hints: &Hints,
     ) -> Result<Ticket> {
-        let topic = s256(&serde_json::json!([self.agent.id, wishes, activates]).to_string());
+        let mut topic = serde_json::json!([self.agent.id, wishes, activates]);
+        // Wishes that come back from Postgres have their members in another order.
+        topic.sort_all_objects();
+        let topic = s256(&topic.to_string());
         let request = CapabilityRequest {
             mode: self.tenure.mode,
             wishes: wishes.clone(),

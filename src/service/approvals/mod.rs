@@ -121,7 +121,7 @@ pub async fn poll(app: &App, issuer: IssuerId, id: ApprovalId) -> Result<(Approv
     let mut approval = record::lock::<Approval>(&mut tx, issuer, id).await?.found()?;
     let poll = approval.poll(app.now());
     if poll == Poll::Pending {
-        record::update(&mut *tx, &approval).await?;
+        record::update(&mut tx, &approval).await?;
     }
     tx.commit().await?;
     Ok((approval, poll))

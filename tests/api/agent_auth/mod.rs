@@ -1,7 +1,7 @@
 //! Agent Auth, through a small client that signs as the published one does.
 
 mod approval;
-mod client;
+pub mod client;
 mod clocks;
 mod execution;
 mod hosts;

@@ -20,7 +20,7 @@ export class Tab {
   static async open(t, browser) {
     const context = await browser.newContext({ reducedMotion: "reduce" });
     const page = await context.newPage();
-    page.setDefaultTimeout(Number(process.env.TMP_TIMEOUT ?? 30000));
+    page.setDefaultTimeout(30_000);
     const faults = [];
     page.on("pageerror", (error) => faults.push(error.message));
     page.on("console", (message) => {
