@@ -222,7 +222,7 @@ mod tests {
             prop_assert_eq!(constraints.violations(&Map::new()).len(), constraints.in_words().count());
             if constraints.check().is_ok() && constraint.is_object() && constraint.get("max").is_none() {
                 let mut narrower = constraint.clone();
-                narrower["max"] = bound.into();
+                narrower["max"] = json!(bound);
                 prop_assert!(passes(&constraint, &actual) || !passes(&narrower, &actual));
             }
         }
