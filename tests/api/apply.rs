@@ -70,6 +70,26 @@ Applied: 0 created, 1 changed.
 }
 
 #[tokio::test]
+async fn a_capability_is_changed_in_place_and_checked_each_time() {
+    let w = World::start().await;
+    succeeds(w.apply(EXAMPLE, &[]).await);
+    let made = w.get("/capabilities").await.list()[0].clone();
+    made.has(json!({"name": "refund", "upstream_url": "https://billing.example.com/refunds"}));
+    assert_eq!(made["input"]["required"], json!(["invoice", "amount"]));
+
+    let said = succeeds(w.apply(EXAMPLE.replace("minimum = 0.01", "minimum = 5"), &[]).await);
+    let expected = "~ issuers.acme.capabilities.refund
+    input.properties.amount.minimum: 0.01 -> 5
+Applied: 0 created, 1 changed.
+";
+    assert_eq!(said, expected);
+    let private = EXAMPLE.replace("https://billing.example.com/refunds", "http://127.0.0.1/");
+    refuses(w.apply(private, &[]).await, "capabilities.refund.upstream_url cannot be called");
+    let held = w.get(&format!("/capabilities/{}", made.text("id"))).await.data().clone();
+    assert_eq!(held["input"]["properties"]["amount"]["minimum"], 5);
+}
+
+#[tokio::test]
 async fn no_stop_is_undone_unless_the_file_says_so() {
     let w = World::start().await;
     let file = |issuer: &str, resource: &str, agent: &str, policy: &str| {
@@ -140,6 +160,13 @@ async fn a_mistake_names_its_line_and_key_and_nothing_is_applied() {
         ("[issuers.new.agent.b]", "issuers.new.agent is not a known key"),
         ("[[issuers.new.resources]]", "issuers.new.resources must be a table, as in"),
         ("[issuers.new.resources.api]", "issuers.new.resources.api.identifier must be an absolute"),
+        ("[issuers.new.capabilities.c]", "issuers.new.capabilities.c.upstream_url or else"),
+        ("[issuers.new.capabilities.'a:b']", "issuers.new.capabilities.\"a:b\".name must be"),
+        (
+            "[issuers.new.capabilities.c.input]\ntype = 1
+             [issuers.new.capabilities.c]\nlocation = 'https://example.com/c'",
+            "issuers.new.capabilities.c.input is not a JSON Schema",
+        ),
         ("[issuers.Bad]", "issuers.Bad.slug must be lower-case"),
         (r#"[issuers."\u0000"]"#, r#"issuers."\u0000"."#),
         ("[issuers.theirs]", "issuers.theirs: that slug is already taken"),
@@ -148,6 +175,7 @@ async fn a_mistake_names_its_line_and_key_and_nothing_is_applied() {
         let file = format!("[issuers.new.roles.r]\n\n[issuers.new.agents.a]\n{mistake}");
         refuses(w.apply(file, &[]).await, &format!(", line 4: {words}"));
     }
+    refuses(w.apply("# nothing", &[]).await, "the file has no [issuers.SLUG] table");
     let private = "issuers.acme.resources.'urn:a'.event_receiver_url = 'http://127.0.0.1/'";
     refuses(w.apply(private, &[]).await, "event_receiver_url cannot be called");
     assert_eq!((w.count("events").await, w.count("roles").await), (events, 0));

@@ -42,6 +42,10 @@ pub async fn plan<'a>(admin: &'a Admin, text: &str) -> Result<Plan<'a>, ApplyErr
     let mut root = document::parse(text)?;
     let issuers = root.take_entries("issuers")?;
     root.only(&Value::Null).map_err(|error| root.blame(error))?;
+    // An empty pipe or the wrong file must not pass for a deploy that changed nothing.
+    if issuers.is_empty() {
+        return Err(Error::invalid("the file", "has no [issuers.SLUG] table").into());
+    }
 
     let mut change = admin.change(Area::Issuers).await?;
     // Two deploys at once must not both find an agent missing.
@@ -62,6 +66,7 @@ impl Plan<'_> {
     async fn tenant(&mut self, mut entry: Entry) -> Result<(), ApplyError> {
         let roles = entry.take_entries("roles")?;
         let resources = entry.take_entries("resources")?;
+        let capabilities = entry.take_entries("capabilities")?;
         let agents = entry.take_entries("agents")?;
 
         let issuer = &self.issuer(&mut entry).await.map_err(|error| entry.blame(error))?;
@@ -72,6 +77,10 @@ impl Plan<'_> {
         let held = self.all(issuer).await?;
         for mut entry in resources {
             self.resource(issuer, &held, &mut entry).await.map_err(|error| entry.blame(error))?;
+        }
+        let held = self.all(issuer).await?;
+        for mut entry in capabilities {
+            self.capability(issuer, &held, &mut entry).await.map_err(|error| entry.blame(error))?;
         }
         let mut held = self.agents_named(issuer, &agents).await?;
         for mut entry in agents {

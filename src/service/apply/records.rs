@@ -1,14 +1,15 @@
-//! Issuers, matched by slug; roles, by name; and resources, by identifier.
+//! Issuers, matched by slug; roles and capabilities, by name; and resources, by identifier.
 
 use serde_json::json;
 
 use super::Plan;
 use super::document::Entry;
 use crate::domain::Fields;
+use crate::domain::agent_auth::capability::Capability;
 use crate::domain::issuer::{Issuer, IssuerSpec};
 use crate::domain::resource::Resource;
 use crate::domain::role::Role;
-use crate::service::{Edit, Result, issuers, resources, roles};
+use crate::service::{Edit, Result, capabilities, issuers, resources, roles};
 use crate::store::{self, record};
 
 pub(super) const STATUS: &[&str] = &["status", "status_reason"];
@@ -75,5 +76,24 @@ impl Plan<'_> {
         entry.default("status", resource.spec.status);
         resources::revise(self.change.app, issuer, &mut resource, entry.spec()?)?;
         self.save(entry, resource).await.map(drop)
+    }
+
+    pub(super) async fn capability(
+        &mut self,
+        issuer: &Issuer,
+        held: &[Capability],
+        entry: &mut Entry,
+    ) -> Result<()> {
+        let (written, name) = (json!(entry.fields()), entry.name().to_owned());
+        entry.derive("name", &name, HEADER)?;
+        let spec = entry.spec()?;
+        let Some(held) = held.iter().find(|held| *held.spec.name == name) else {
+            self.created(entry, &written, None);
+            return capabilities::insert(&mut self.change, issuer.id, spec).await.map(drop);
+        };
+        let mut capability = Edit::of(self.change.lock::<Capability>(issuer.id, held.id).await?);
+        capabilities::check(&mut self.change, issuer.id, &spec).await?;
+        capability.spec = spec;
+        self.save(entry, capability).await.map(drop)
     }
 }
