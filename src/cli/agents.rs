@@ -1,15 +1,15 @@
 //! `deputy agents`
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::output::{Column, Format};
 use super::scope::{InIssuer, Paging, checked};
 use crate::domain::Fields;
 use crate::domain::agent::{Agent, AgentStatus};
 use crate::domain::id::AgentId;
-use crate::service::{App, Manager, agents, verifiers};
+use crate::service::{App, Error, Manager, agents, verifiers};
 use crate::store;
 use crate::store::agents::AgentFilter;
 
@@ -18,7 +18,7 @@ const COLUMNS: &[Column] = &[
     ("name", "/name"),
     ("status", "/status"),
     ("enabled", "/policy/enabled"),
-    ("role", "/role_id"),
+    ("role", "/role"),
     ("scopes", "/scopes"),
 ];
 
@@ -48,8 +48,10 @@ enum Action {
     Create(New),
     /// Stop an agent and its tokens at once
     Suspend {
+        /// As `deputy agents list` shows it
         #[arg(value_parser = checked::<AgentId>)]
         id: AgentId,
+        /// For the audit log
         #[arg(long)]
         reason: String,
     },
@@ -64,7 +66,7 @@ enum Action {
 struct New {
     name: String,
     /// May be repeated, or hold several with spaces between
-    #[arg(long = "scope", value_name = "SCOPE", value_delimiter = ' ')]
+    #[arg(long = "scope", value_name = "SCOPE")]
     scopes: Vec<String>,
     /// The name of its role
     #[arg(long)]
@@ -78,28 +80,40 @@ struct New {
 
 pub async fn run(app: &App, Command { action, issuer, format }: Command) -> Result<()> {
     let manager = &issuer.manager(app).await?;
+    let view = |agent: Agent| -> Value {
+        let role = manager.tenant.roles.iter().find(|role| Some(role.id) == agent.spec.role_id);
+        let mut view = json!(agent);
+        view["role"] = json!(role.map(|role| &role.spec.name));
+        view
+    };
     let (id, change) = match action {
         Action::List { search, status, paging } => {
             let filter = AgentFilter { q: search, status, ..Default::default() };
             let agents = store::agents::list(manager.issuer(), &filter, app.now());
-            return format.list(&paging.of(manager, agents).await?, COLUMNS);
+            let agents: Vec<_> = paging.of(manager, agents).await?.into_iter().map(view).collect();
+            return format.list(&agents, COLUMNS);
         }
         Action::Create(new) => {
             let agent = create(manager, new).await?;
             let (_, secret) = verifiers::replace_secrets(manager, agent.id, None).await?;
-            return format.one(agent, COLUMNS, &[("secret", secret)]);
+            return format.one(view(agent), COLUMNS, &[("secret", secret)]);
         }
         Action::Suspend { id, reason } => {
             (id, json!({"status": AgentStatus::Suspended, "status_reason": reason}))
         }
         Action::Reactivate { id } => (id, json!({"status": AgentStatus::Active})),
     };
-    format.one(agents::update(manager, id, &Fields::try_from(change)?).await?, COLUMNS, &[])
+    match agents::update(manager, id, &Fields::try_from(change)?).await {
+        Err(Error::NotFound(_)) => {
+            bail!("no such agent in the issuer {}; check --issuer", &*manager.tenant.issuer.slug)
+        }
+        agent => format.one(view(agent?), COLUMNS, &[]),
+    }
 }
 
 async fn create(manager: &Manager, new: New) -> Result<Agent> {
-    let mut fields =
-        json!({"name": new.name, "scopes": new.scopes, "description": new.description});
+    let scopes: Vec<_> = new.scopes.iter().flat_map(|given| given.split_whitespace()).collect();
+    let mut fields = json!({"name": new.name, "scopes": scopes, "description": new.description});
     if let Some(name) = new.role {
         let role = manager.tenant.roles.iter().find(|role| *role.spec.name == name);
         fields["role_id"] = json!(role.with_context(|| format!("there is no role {name:?}"))?.id);

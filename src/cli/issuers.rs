@@ -12,7 +12,7 @@ use crate::service::{App, issuers};
 use crate::store;
 
 const COLUMNS: &[Column] =
-    &[("slug", "/slug"), ("name", "/name"), ("status", "/status"), ("url", "/url")];
+    &[("slug", "/slug"), ("name", "/name"), ("status", "/status"), ("url", "/url"), ("id", "/id")];
 
 #[derive(Args)]
 pub struct Command {

@@ -25,6 +25,7 @@ use clap_complete::Shell;
 use crate::clock::Clock;
 use crate::config::{self, Config, Sources};
 use crate::node::{Node, Purpose};
+use crate::service;
 
 #[derive(Parser)]
 #[command(name = "deputy", version, about)]
@@ -58,19 +59,25 @@ enum Operate {
     Keys(keys::Command),
     /// List and create accounts
     Accounts(accounts::Command),
-    /// Let a person in
+    /// Let a person into the console
     #[command(subcommand)]
     Admin(admin::Command),
-    /// Work with the audit log
+    /// Verify the audit log
     #[command(subcommand)]
     Audit(audit::Command),
     /// Write the whole database to a new file, while Deputy runs or not
-    Backup { file: PathBuf },
+    Backup {
+        /// It must not exist yet
+        file: PathBuf,
+    },
     /// Fill an empty database, or a new data folder, from a backup
-    Restore { file: PathBuf },
+    Restore {
+        /// What `deputy backup` wrote
+        file: PathBuf,
+    },
     /// Copy the private Postgres into the empty database at DEPUTY_DATABASE_URL
     MoveDatabase,
-    /// Work with the master key
+    /// Change the master key
     #[command(subcommand)]
     MasterKey(master_key::Command),
 }
@@ -102,7 +109,7 @@ fn try_run() -> Result<()> {
         Command::Operate(command) => {
             let config = Config::from_sources(&sources)?;
             let _log = logging::start(&config);
-            runtime.block_on(operate(command, &config))
+            runtime.block_on(operate(command, &config)).map_err(blame_flag)
         }
     }
 }
@@ -125,13 +132,35 @@ async fn operate(command: Operate, config: &Config) -> Result<()> {
     }
 }
 
-/// The settings may stand anywhere on the line. Commands that have no use for them do not list them.
+/// Any setting may stand anywhere on the line, but a command's help lists only those that it needs.
 fn grammar() -> clap::Command {
-    let hidden = |but| config::flags().map(move |flag| flag.clone().hide(flag.get_id() != but));
-    Cli::command()
-        .args(config::flags())
-        .mut_subcommand("token", |token| token.args(hidden("data_dir")))
-        .mut_subcommand("completions", |completions| completions.args(hidden("")))
+    Cli::command().args(config::flags()).mut_subcommands(|command| {
+        let listed: &[&str] = match command.get_name() {
+            "serve" => return command,
+            "token" => &["data_dir"],
+            "completions" => &[],
+            _ => &["config", "data_dir", "database_url", "master_key_file"],
+        };
+        command.args(config::flags().map(|flag| {
+            let is_listed = listed.contains(&flag.get_id().as_str());
+            flag.hide(!is_listed)
+        }))
+    })
+}
+
+/// Blames the flag that was typed, rather than the API's field that it became.
+fn blame_flag(mut error: anyhow::Error) -> anyhow::Error {
+    if let Some(service::Error::Invalid(invalid)) = error.downcast_mut() {
+        let flag = match invalid.field.split('[').next() {
+            Some("issuer_id") => "--issuer",
+            Some("restrictions.scopes") => "--permission",
+            Some("scopes") => "--scope",
+            Some("status_reason") => "--reason",
+            _ => return error,
+        };
+        invalid.field = flag.into();
+    }
+    error
 }
 
 /// The error and its causes, less those that an earlier one already quotes.

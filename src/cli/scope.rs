@@ -45,7 +45,9 @@ impl InIssuer {
 
 pub async fn manager(app: &App, issuer: &str) -> Result<Manager> {
     match Manager::operator(app, issuer).await {
-        Err(Error::NotFound(_)) => bail!("there is no issuer {issuer:?}"),
+        Err(Error::NotFound(_)) => {
+            bail!("there is no issuer {issuer:?}; `deputy issuers list` shows the slugs")
+        }
         found => Ok(found?),
     }
 }

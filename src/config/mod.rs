@@ -67,7 +67,7 @@ impl Config {
             allow_outbound: sources
                 .read("allow_outbound", |text| list(text, allowance))?
                 .unwrap_or_default(),
-            log_level: sources.read("log_level", str::parse)?.unwrap_or(LevelFilter::INFO),
+            log_level: sources.read("log_level", log_level)?.unwrap_or(LevelFilter::INFO),
             log_as_json: sources
                 .read("log_format", is_json)?
                 .unwrap_or_else(|| !std::io::stderr().is_terminal()),
@@ -155,6 +155,12 @@ fn allowance(text: &str) -> Result<Allowance, String> {
     let (slug, cidr) =
         text.split_once('=').map_or((None, text), |(slug, cidr)| (Some(slug.into()), cidr));
     Ok(Allowance { slug, network: network(cidr)? })
+}
+
+fn log_level(text: &str) -> Result<LevelFilter, &'static str> {
+    // The library would read no text at all as `error`.
+    let level = text.parse().ok().filter(|_| !text.is_empty());
+    level.ok_or("must be error, warn, info, debug or trace")
 }
 
 fn is_json(text: &str) -> Result<bool, &'static str> {

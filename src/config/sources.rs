@@ -29,7 +29,10 @@ const SETTINGS: &[Setting] = &[
     plain("public_url", "URL at which clients reach Deputy [default: http://localhost:PORT]"),
     secret("database_url", "Postgres to use [default: a private one in the data folder]"),
     plain("database_connections", "Size of the connection pool [default: 10]"),
-    plain("data_dir", "Folder of the private Postgres [default: the platform's data folder]"),
+    plain(
+        "data_dir",
+        "Folder of the private Postgres and of key files [default: the platform's data folder]",
+    ),
     plain("postgres_dir", "The only folder to look in for Postgres's programs, and to fetch into"),
     plain("postgres_mirror", "URL of the archive to fetch if there is no Postgres, or off"),
     secret("master_key", "32 bytes in base64 that seal keys and stored secrets"),
@@ -43,18 +46,18 @@ const SETTINGS: &[Setting] = &[
 ];
 
 /// Every name that a source may use, with its help.
-fn names() -> impl Iterator<Item = (String, Option<&'static str>)> {
+fn names() -> impl Iterator<Item = (String, String)> {
     SETTINGS.iter().flat_map(|setting| {
-        let from_file = setting.is_secret.then(|| (format!("{}_file", setting.name), None));
-        [(setting.name.to_owned(), Some(setting.help))].into_iter().chain(from_file)
+        let help = format!("A file that holds the value of --{}", setting.name.replace('_', "-"));
+        let from_file = setting.is_secret.then(|| (format!("{}_file", setting.name), help));
+        [(setting.name.to_owned(), setting.help.to_owned())].into_iter().chain(from_file)
     })
 }
 
 pub fn flags() -> impl Iterator<Item = Arg> {
-    let config = ("config".to_owned(), Some("TOML file of settings"));
+    let config = ("config".to_owned(), "TOML file of settings".to_owned());
     [config].into_iter().chain(names()).map(|(name, help)| {
-        let help =
-            format!("{} [env: {}]", help.unwrap_or("The same, read from a file"), variable(&name));
+        let help = format!("{help} [env: {}]", variable(&name));
         let flag = Arg::new(&name).long(name.replace('_', "-")).value_name("VALUE");
         flag.help(help).help_heading("Settings").global(true)
     })

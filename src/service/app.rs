@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use sqlx::migrate::MigrateError;
 use sqlx::postgres::PgConnectOptions;
 use tokio::sync::Notify;
 
@@ -73,7 +74,9 @@ pub enum OpenError {
     #[error("cannot connect to Postgres: {0}")]
     Connect(String),
     #[error("cannot migrate the database: {0}")]
-    Migrate(#[from] sqlx::migrate::MigrateError),
+    Migrate(MigrateError),
+    #[error("a newer Deputy has migrated this database; run that one, or restore an older backup")]
+    Newer,
     #[error(
         "the master key is not the one that this database was set up with; check DEPUTY_MASTER_KEY"
     )]
@@ -86,7 +89,10 @@ impl App {
     /// Connects, migrates and unlocks. Any number of nodes may do so at once.
     pub async fn open(options: Options) -> Result<Self, OpenError> {
         let (mut route, mut db) = connect(options.database).await?;
-        store::migrate(&mut db).await?;
+        store::migrate(&mut db).await.map_err(|error| match error {
+            MigrateError::VersionMissing(_) => OpenError::Newer,
+            other => OpenError::Migrate(other),
+        })?;
         let first = options.master_keys.first().ok_or(OpenError::WrongMasterKey)?;
         let sealed = sealed_root_key(&mut db, first).await?;
         let keyring = options.master_keys.iter().find_map(|key| Keyring::unlock(key, &sealed).ok());

@@ -9,15 +9,20 @@ async fn an_agent_is_created_suspended_and_reactivated() {
     let w = World::start().await;
     let (owner, _) = (w.user("ada@example.com").await, w.role(&["other"]).await);
     w.create("/roles", json!({"name": "support", "scopes": ["c"]})).await;
-    let new = ["agents", "create", "triage", "--issuer", "acme", "--scope", "a b"];
+    let new = ["agents", "create", "triage", "--issuer", "acme", "--scope", "a  b"];
     refuses(w.cli(&[&new[..], &["--role", "nope"]].concat()).await, "no role \"nope\"");
     let more = ["--role", "support", "--owner", "ada@example.com"];
     let made = w.cli_json(&[&new[..], &more].concat()).await;
-    made.has(json!({"owner_id": owner, "role_id": 2}));
+    made.has(json!({"owner_id": owner, "role_id": 2, "role": "support"}));
     let agent = Agent::new(made.text("id"), Proof::Secret(made.text("secret")));
     assert_eq!(claims(&w.token(&agent).await)["scope"], "a b c");
 
-    refuses(w.cli(&["agents", "suspend", &agent.id, "--reason", "x"]).await, "no such agent");
+    let suspend = ["agents", "suspend", &agent.id, "--reason"];
+    refuses(w.cli(&[&suspend[..], &["x"]].concat()).await, "no such agent in the issuer default");
+    refuses(
+        w.cli(&[&suspend[..], &["", "--issuer", "acme"]].concat()).await,
+        "--reason is required",
+    );
     succeeds(w.cli(&["agents", "--issuer", "acme", "suspend", &agent.id, "--reason", "x"]).await);
     w.ask(&agent, &[]).await.refused(401, "invalid_client");
     let listed = w.cli_json(&["agents", "list", "--issuer", "acme", "--status", "suspended"]).await;
@@ -58,7 +63,7 @@ async fn an_account_gets_issuers_and_keys_of_its_own() {
     beta.token(&agent).await;
 
     let new = ["keys", "create", "ci", "--account", id, "--issuer", "beta", "--permission"];
-    refuses(w.cli(&[&new[..], &["everything"]].concat()).await, "must not include `everything`");
+    refuses(w.cli(&[&new[..], &["everything"]].concat()).await, "--permission must not include");
     let key = w.cli_json(&[&new[..], &["issuers.agents:read"]].concat()).await;
     let reader = World { key: key.text("api_key"), ..beta };
     assert_eq!(reader.get("/agents").await.list().len(), 1);
@@ -67,6 +72,23 @@ async fn an_account_gets_issuers_and_keys_of_its_own() {
     reader.get("/agents").await.is(401);
     assert_eq!(w.cli_json(&["keys", "list", "--account", id]).await[0]["status"], "revoked");
     succeeds(w.cli(&["audit", "verify"]).await);
+}
+
+#[tokio::test]
+async fn a_commands_help_is_short_and_it_takes_every_setting_all_the_same() {
+    let help = succeeds(finish(deputy(&[]).args(["agents", "list", "--help"])).await);
+    assert!(help.contains("--data-dir") && !help.contains("--log-level"), "{help}");
+    assert!(succeeds(finish(deputy(&[]).args(["serve", "--help"])).await).contains("--log-level"));
+    for line in [["--log-level", "", "agents", "list"], ["agents", "list", "--log-level", ""]] {
+        refuses(finish(deputy(&[]).args(line)).await, "--log-level: must be error, warn");
+    }
+}
+
+#[tokio::test]
+async fn a_database_that_a_newer_release_migrated_is_refused() {
+    let w = World::start().await;
+    w.sql("INSERT INTO _sqlx_migrations VALUES (9999, 'later', now(), true, '', 0)").await;
+    refuses(w.cli(&["accounts", "list"]).await, "a newer Deputy has migrated this database");
 }
 
 #[tokio::test]
