@@ -14,7 +14,7 @@ use crate::service::apply::{self, ApplyError, Step};
 
 #[derive(Args)]
 pub struct Command {
-    /// A TOML file of issuers, and of what is in them
+    /// A TOML file of issuers, and of what is in them; - is standard input
     file: PathBuf,
     /// Check the file and show the difference, but change nothing
     #[arg(long)]
@@ -30,10 +30,14 @@ pub struct Command {
 
 pub async fn run(app: &App, command: Command) -> Result<()> {
     let Command { file, dry_run, secrets_to, account, format } = command;
-    let text = text_file::read(&file).map_err(|why| anyhow!(why))?;
+    let (name, text) = match file.to_str() {
+        Some("-") => ("standard input".into(), text_file::read_stdin()),
+        _ => (file.to_string_lossy(), text_file::read(&file)),
+    };
+    let text = text.map_err(|why| anyhow!(why))?;
     let admin = account.admin(app).await?;
     let mut plan = apply::plan(&admin, &text).await.map_err(|error| match error {
-        ApplyError::Mistake { .. } => anyhow!("{}, {error}", file.display()),
+        ApplyError::Mistake { .. } => anyhow!("{name}, {error}"),
         ApplyError::Service(error) => error.into(),
     })?;
 

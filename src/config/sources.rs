@@ -7,6 +7,7 @@ use std::path::Path;
 use clap::{Arg, ArgMatches};
 
 use super::{ConfigError, text_file};
+use crate::domain::text::look_alike_note;
 
 struct Setting {
     name: &'static str,
@@ -132,7 +133,9 @@ fn from_file(path: &Path) -> Result<HashMap<String, Given>, String> {
     // The parser's own report would quote the line, which may hold a secret.
     let table: HashMap<toml::Spanned<String>, toml::Value> =
         toml::from_str(&text).map_err(|error| {
-            format!("{}: {}", line_of(error.span().map_or(0, |it| it.start)), error.message())
+            let offset = error.span().map_or(0, |it| it.start);
+            let line = text.lines().nth(text_file::line_at(&text, offset) - 1).unwrap_or_default();
+            format!("{}: {}{}", line_of(offset), error.message(), look_alike_note(line))
         })?;
     let given = table.into_iter().map(|(name, value)| {
         let (line, name) = (line_of(name.span().start), name.into_inner());

@@ -1,17 +1,30 @@
 //! Reading a file that a person wrote, in whichever editor.
 
+use std::fmt::Display;
+use std::io::Read;
 use std::path::Path;
 
-/// Takes UTF-8 with or without a byte-order mark, and UTF-16 with one, as PowerShell writes it.
 pub fn read(path: &Path) -> Result<String, String> {
     let name = path.display();
     let bytes = std::fs::read(path).map_err(|error| format!("cannot read {name}: {error}"))?;
+    decode(&bytes, name)
+}
+
+pub fn read_stdin() -> Result<String, String> {
+    let mut bytes = Vec::new();
+    let read = std::io::stdin().read_to_end(&mut bytes);
+    read.map_err(|error| format!("cannot read standard input: {error}"))?;
+    decode(&bytes, "standard input")
+}
+
+/// Takes UTF-8 with or without a byte-order mark, and UTF-16 with one, as PowerShell writes it.
+fn decode(bytes: &[u8], name: impl Display) -> Result<String, String> {
     let utf16 = |body: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = body.as_chunks().0.iter().copied().map(unit).collect();
         String::from_utf16(&units)
             .map_err(|_| format!("{name} is not valid UTF-16; save it as UTF-8"))
     };
-    let text = match bytes.as_slice() {
+    let text = match bytes {
         [0xFF, 0xFE, body @ ..] => utf16(body, u16::from_le_bytes)?,
         [0xFE, 0xFF, body @ ..] => utf16(body, u16::from_be_bytes)?,
         [0xEF, 0xBB, 0xBF, body @ ..] | body => {

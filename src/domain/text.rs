@@ -164,6 +164,17 @@ pub fn with_query<'a>(
     format!("{url}{}{query}", if url.contains('?') { '&' } else { '?' })
 }
 
+/// To add to a syntax error in this line: what a word processor put there that looks right and is not.
+pub fn look_alike_note(line: &str) -> String {
+    let note = line.chars().find_map(|c| match c {
+        '\u{2018}'..='\u{201f}' => Some((c, "a curly quote")),
+        '\u{200b}'..='\u{200d}' | '\u{feff}' => Some((c, "an invisible character")),
+        _ if c.is_whitespace() && !c.is_ascii() => Some((c, "a special space")),
+        _ => None,
+    });
+    note.map_or(String::new(), |(c, what)| format!("; the line has {what} (U+{:04X})", c as u32))
+}
+
 /// The most entries in any list of a request.
 pub const MAX_LIST: usize = 256;
 

@@ -5,7 +5,7 @@ mod key_file;
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -15,7 +15,7 @@ pub use self::key_file::KeyFile;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::crypto::MasterKey;
-use crate::service::{App, Options, PublicUrl};
+use crate::service::{App, Options, PublicUrl, connect};
 use crate::{http, jobs, store};
 
 const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
@@ -45,7 +45,16 @@ impl Node {
             }
         }
         let database = Database::open(config, purpose).await?;
-        Self::on(database, master_keys(config)?, config, clock, purpose).await
+        let master_keys = master_keys(config)?;
+        if purpose == Purpose::Command {
+            // Migrating would spoil an empty database as the target of a restore or a move.
+            let (_, mut db) = connect(database.url.options.clone()).await?;
+            ensure!(
+                store::server::holds_deputy(&mut db).await?,
+                "Deputy has never run on this database; `deputy serve` sets it up"
+            );
+        }
+        Self::on(database, master_keys, config, clock, purpose).await
     }
 
     pub async fn on(

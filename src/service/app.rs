@@ -161,7 +161,11 @@ pub async fn connect(database: PgConnectOptions) -> Result<(Route, Db), OpenErro
         route.connect().await.map(|db| (route, db))
     };
     match tokio::time::timeout(CONNECT_TIMEOUT, connecting).await {
-        Ok(connected) => connected.map_err(|error| OpenError::Connect(error.to_string())),
+        Ok(connected) => connected.map_err(|error| {
+            // sqlx would add a line number of Postgres's own source.
+            let said = error.as_database_error().map(|error| error.message().to_owned());
+            OpenError::Connect(said.unwrap_or_else(|| error.to_string()))
+        }),
         Err(_) => Err(OpenError::Connect("it does not answer".into())),
     }
 }

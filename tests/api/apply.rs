@@ -3,7 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 
 use crate::support::agent::Proof;
-use crate::support::process::{refuses, succeeds};
+use crate::support::process::{deputy, finish, refuses, succeeds};
 use crate::support::*;
 
 const EXAMPLE: &str = include_str!("../../config/fleet.toml");
@@ -55,11 +55,12 @@ async fn a_key_that_leaves_the_file_is_reset_and_a_record_that_leaves_it_stays()
     let file = "[issuers.acme]\nsettings.signing_alg = 'ES256'\nroles.r.scopes = ['c']\n";
     let first = format!("{file}agents.a = {{scopes = ['a', 'b'], model = 'm'}}\nagents.b = {{}}");
     let agent = shown_agent(&succeeds(w.apply(first, &[]).await));
-    let said =
-        succeeds(w.apply(format!("{file}agents.a = {{scopes = ['a'], role = 'r'}}"), &[]).await);
+    let second = "agents.a = {scopes = ['a'], role = 'r', expires_at = 2030-01-31T05:30:00+05:30}";
+    let said = succeeds(w.apply(format!("{file}{second}"), &[]).await);
     let expected = r#"~ issuers.acme.agents.a
     model: "m" -> (none)
     scopes: ["a","b"] -> ["a"]
+    expires_at: (none) -> "2030-01-31T00:00:00Z"
     role: (none) -> "r"
 Applied: 0 created, 1 changed.
 "#;
@@ -175,10 +176,20 @@ async fn a_mistake_names_its_line_and_key_and_nothing_is_applied() {
         let file = format!("[issuers.new.roles.r]\n\n[issuers.new.agents.a]\n{mistake}");
         refuses(w.apply(file, &[]).await, &format!(", line 4: {words}"));
     }
+    refuses(w.apply("issuers.acme.name =\u{a0}'A'", &[]).await, "has a special space (U+00A0)");
     refuses(w.apply("# nothing", &[]).await, "the file has no [issuers.SLUG] table");
     let private = "issuers.acme.resources.'urn:a'.event_receiver_url = 'http://127.0.0.1/'";
     refuses(w.apply(private, &[]).await, "event_receiver_url cannot be called");
     assert_eq!((w.count("events").await, w.count("roles").await), (events, 0));
+}
+
+#[tokio::test]
+async fn the_file_can_come_from_standard_input() {
+    let (w, file) = (World::start().await, tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&file, format!("\u{feff}{EXAMPLE}")).unwrap();
+    let mut command = deputy(&[("database_url", &w.database_url), ("master_key", MASTER_KEY)]);
+    succeeds(finish(command.args(["apply", "-"]).stdin(file.reopen().unwrap())).await);
+    assert_eq!(w.count("agents").await, 2);
 }
 
 #[tokio::test]

@@ -92,6 +92,16 @@ async fn a_database_that_a_newer_release_migrated_is_refused() {
 }
 
 #[tokio::test]
+async fn a_command_leaves_an_empty_database_empty() {
+    let (w, folder) = (World::start().await, tempfile::tempdir().unwrap());
+    let backup = folder.path().join("backup").to_str().unwrap().to_owned();
+    succeeds(w.cli(&["backup", &backup]).await);
+    let empty = World { database_url: postgres::new_database().await, ..w };
+    refuses(empty.cli(&["accounts", "list"]).await, "Deputy has never run on this database");
+    succeeds(empty.cli(&["restore", &backup]).await);
+}
+
+#[tokio::test]
 async fn completions_are_a_script_that_knows_the_commands() {
     let script = succeeds(finish(deputy(&[]).args(["completions", "bash"])).await);
     let folder = tempfile::tempdir().unwrap();

@@ -96,6 +96,7 @@ async fn flags_beat_the_environment_which_beats_the_file() {
     }
     for (mistake, words) in [
         ("lisen = 'x'", "line 4: `lisen` is not a setting"),
+        ("listen = \u{201c}x\u{201d}", "the line has a curly quote (U+201C)"),
         ("trusted_proxies = ['x']", "line 4: trusted_proxies: `x`"),
     ] {
         std::fs::write(&file, format!("{lines}{mistake}")).unwrap();

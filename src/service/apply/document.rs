@@ -9,6 +9,7 @@ use serde_json::{Map, Number, Value, json};
 use toml::de::{DeTable, DeValue};
 
 use super::ApplyError;
+use crate::domain::text::look_alike_note;
 use crate::domain::{Fields, Invalid};
 use crate::service::Error;
 
@@ -38,9 +39,10 @@ pub fn parse(text: &str) -> Result<Entry, ApplyError> {
     let mut places = Places { line_starts, offsets: HashMap::new() };
     let table = DeTable::parse(text).map_err(|error| {
         let line = places.line_at(error.span().map_or(0, |span| span.start));
-        let quoted = text.lines().nth(line - 1).unwrap_or_default().trim();
+        let whole = text.lines().nth(line - 1).unwrap_or_default();
+        let (quoted, note) = (whole.trim(), look_alike_note(whole));
         let quoted = &quoted[..quoted.floor_char_boundary(100)];
-        ApplyError::Mistake { line, text: format!("{} in `{quoted}`", error.message()) }
+        ApplyError::Mistake { line, text: format!("{} in `{quoted}`{note}", error.message()) }
     })?;
     let fields = places.read_table(table.get_ref(), &[])?;
     Ok(Entry { places: Rc::new(places), path: Path::new(), fields })

@@ -15,6 +15,7 @@ use self::document::Entry;
 pub use self::step::Step;
 use self::step::differences;
 use super::{Admin, Audited, Change, Edit, Error, Result};
+use crate::domain::Timestamp;
 use crate::domain::id::IssuerId;
 use crate::domain::issuer::Issuer;
 use crate::domain::permission::{Area, Permissions};
@@ -119,7 +120,7 @@ impl Plan<'_> {
         self.change.save(edit).await
     }
 
-    /// A record with its roles by name, as the file has them.
+    /// A record with its roles by name and its expiry as a date, as the file has them.
     fn in_words(&self, record: &impl Audited) -> Value {
         let name = |id: &Value| {
             let role = self.roles.iter().find(|role| *id == role.id.0);
@@ -131,6 +132,9 @@ impl Plan<'_> {
         }
         if let Some(Value::Array(ids)) = words.get_mut("closed_to_roles") {
             ids.iter_mut().for_each(|id| *id = name(id));
+        }
+        if let Some(millis) = words["expires_at"].as_i64() {
+            words["expires_at"] = Timestamp::from_millis(millis).rfc3339().into();
         }
         words
     }
