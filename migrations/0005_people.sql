@@ -87,6 +87,8 @@ CREATE TABLE approvals (
     question jsonb NOT NULL,
     -- Those of one pool share a cap on how many may be pending.
     pool text NOT NULL,
+    -- The address that asked, if the caller proved nothing.
+    stranger text,
     -- A repeated request with the same topic gets the same approval.
     topic text,
     user_code text NOT NULL,

@@ -95,6 +95,9 @@ CREATE TRIGGER renew_revision AFTER UPDATE ON hosts FOR EACH ROW
 
 CREATE FUNCTION renew_users_agents() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
+    -- Waits for registrations that are under way, so that the next statement sees their agents.
+    PERFORM FROM hosts WHERE issuer_id = NEW.issuer_id AND user_id = NEW.id
+    ORDER BY id FOR NO KEY UPDATE;
     PERFORM renew_agents_of(issuer_id, id) FROM hosts
     WHERE issuer_id = NEW.issuer_id AND user_id = NEW.id;
     RETURN NULL;

@@ -33,6 +33,8 @@ pub struct Approval {
     pub question: Question,
     /// Those of one pool share a cap on how many may be pending.
     pub pool: String,
+    /// The address that asked, if the caller proved nothing.
+    pub stranger: Option<String>,
     /// A repeated request with the same topic gets the same approval.
     pub topic: Option<String>,
     pub user_code: String,

@@ -20,7 +20,7 @@ pub struct Fields(Map<String, Value>);
 impl Fields {
     pub fn from_json(bytes: &[u8]) -> Result<Self, Invalid> {
         let bytes = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes);
-        let value: Value = serde_json::from_slice(bytes)
+        let value: Value = super::json::parse(bytes)
             .map_err(|error| Invalid::new("body", format!("is not valid JSON: {error}")))?;
         Self::try_from(value)
     }

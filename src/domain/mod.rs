@@ -20,6 +20,7 @@ pub mod gate;
 pub mod id;
 pub mod issuer;
 pub mod jose;
+pub mod json;
 pub mod lifecycle;
 pub mod organization;
 pub mod passkey;

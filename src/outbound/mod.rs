@@ -106,7 +106,7 @@ pub async fn json(request: RequestBuilder, max_bytes: usize) -> Result<Value, Ou
     if !status.is_success() {
         return Err(OutboundError::Failed(format!("it answered {}", status.as_u16())));
     }
-    serde_json::from_slice(&body)
+    crate::domain::json::parse(&body)
         .map_err(|_| OutboundError::Failed("its answer is not JSON".into()))
 }
 

@@ -1,5 +1,7 @@
 //! A transaction that commits together with the events that describe it.
 
+use std::net::IpAddr;
+
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
@@ -20,13 +22,23 @@ pub struct Origin {
     /// The one issuer whose records they can see.
     pub confined_to: Option<IssuerId>,
     pub request_id: Option<String>,
+    /// Their address, where a limit depends on it.
+    pub from: Option<IpAddr>,
     pub if_match: Option<String>,
     pub attempt: Option<Attempt>,
 }
 
 impl Origin {
     pub fn new(actor: Actor, account: AccountId) -> Self {
-        Self { actor, account, confined_to: None, request_id: None, if_match: None, attempt: None }
+        Self {
+            actor,
+            account,
+            confined_to: None,
+            request_id: None,
+            from: None,
+            if_match: None,
+            attempt: None,
+        }
     }
 
     pub fn of_request(actor: Actor, account: AccountId, request_id: &str) -> Self {

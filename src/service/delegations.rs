@@ -50,7 +50,11 @@ pub(super) async fn consent(
         .map(|it| it.scopes.only(|scope| !consent.asked.contains(scope)));
     let scopes: Scopes =
         kept.iter().flat_map(Scopes::iter).chain(consent.granted.iter()).cloned().collect();
-    let cover = Cover { basis: consent.basis, scopes, expires_at: now + consent.term };
+    // The page did not show what is kept, so this yes must not make it last longer.
+    let old_end =
+        current.filter(|_| kept.is_some_and(|kept| !kept.is_empty())).map(|it| it.expires_at);
+    let expires_at = old_end.into_iter().fold(now + consent.term, Ord::min);
+    let cover = Cover { basis: consent.basis, scopes, expires_at };
 
     for other in own().filter(|it| Some(it.id) != current.map(|it| it.id)) {
         let mut other = Edit::of(other.clone());

@@ -37,6 +37,7 @@ pub enum Anonymous {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 enum Caller {
     Agent(AgentId),
+    Asserter(AgentId),
     User(UserId),
     Host(HostId),
     Guesser(String),
@@ -62,8 +63,7 @@ impl Default for Limits {
 
 /// Charged only once the agent has proved itself, so a stranger cannot use it up.
 pub fn charge_agent(app: &App, tenant: &Tenant, agent: &Agent) -> Result<()> {
-    let usual = tenant.settings().agent_requests_per_minute;
-    charge(app, Caller::Agent(agent.id), agent.spec.policy.requests_per_minute.unwrap_or(usual))
+    charge(app, Caller::Agent(agent.id), rate_of(tenant, agent))
 }
 
 pub fn charge_host(app: &App, tenant: &Tenant, host: HostId) -> Result<()> {
@@ -74,19 +74,33 @@ pub fn charge_user(app: &App, tenant: &Tenant, user: UserId) -> Result<()> {
     charge(app, Caller::User(user), tenant.settings().user_requests_per_minute)
 }
 
-/// A try at a user code. It is paid for first, so that parallel guesses gain nothing.
-pub struct Guess(Arc<Mutex<Bucket>>);
+/// Paid before it is known whether it is owed, so that parallel requests gain nothing.
+pub struct Deposit(Arc<Mutex<Bucket>>);
 
-impl Guess {
-    pub fn was_right(self) {
+impl Deposit {
+    fn take(app: &App, caller: Caller, rate: PerMinute) -> Result<Self> {
+        charge(app, caller.clone(), rate)?;
+        Ok(Self(app.limits.known.get_with(caller, Arc::default)))
+    }
+
+    pub fn refund(self) {
         self.0.lock().give_back();
     }
 }
 
-pub fn charge_guess(app: &App, guesser: &str) -> Result<Guess> {
-    let caller = Caller::Guesser(guesser.to_owned());
-    charge(app, caller.clone(), WRONG_CODES)?;
-    Ok(Guess(app.limits.known.get_with(caller, Arc::default)))
+/// For a try at a user code.
+pub fn charge_guess(app: &App, guesser: &str) -> Result<Deposit> {
+    Deposit::take(app, Caller::Guesser(guesser.to_owned()), WRONG_CODES)
+}
+
+/// Each assertion is stored, whatever it is then used for. At twice the agent's rate, a token
+/// request meets the usual limit first.
+pub fn charge_assertion(app: &App, tenant: &Tenant, agent: &Agent) -> Result<Deposit> {
+    Deposit::take(app, Caller::Asserter(agent.id), PerMinute(2 * rate_of(tenant, agent).0))
+}
+
+fn rate_of(tenant: &Tenant, agent: &Agent) -> PerMinute {
+    agent.spec.policy.requests_per_minute.unwrap_or(tenant.settings().agent_requests_per_minute)
 }
 
 pub fn charge_address(
@@ -95,13 +109,16 @@ pub fn charge_address(
     from: IpAddr,
     kind: Anonymous,
 ) -> Result<()> {
-    // One subscriber gets a whole /64.
-    let from = match from {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        IpAddr::V4(_) => from,
-    };
     let rate = tenant.map_or(OUTSIDE_ISSUERS, |it| it.settings().anonymous_requests_per_minute);
-    charge(app, Caller::Address(tenant.map(Tenant::id), from, kind), rate)
+    charge(app, Caller::Address(tenant.map(Tenant::id), subscriber(from), kind), rate)
+}
+
+/// One subscriber gets a whole /64.
+pub fn subscriber(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        IpAddr::V4(_) => address,
+    }
 }
 
 fn charge(app: &App, caller: Caller, rate: PerMinute) -> Result<()> {
@@ -109,10 +126,8 @@ fn charge(app: &App, caller: Caller, rate: PerMinute) -> Result<()> {
         return Ok(());
     }
     let buckets = match caller {
-        Caller::Agent(_) | Caller::Host(_) | Caller::User(_) | Caller::Guesser(_) => {
-            &app.limits.known
-        }
         Caller::Address(..) => &app.limits.addresses,
+        _ => &app.limits.known,
     };
     buckets.get_with(caller, Arc::default).lock().take(rate, app.now()).map_err(Error::RateLimited)
 }

@@ -44,7 +44,9 @@ pub async fn request(visit: &Visit, body: &Fields) -> Result<(Registered, Approv
         ));
     }
 
-    let pool = Pool::hold(&mut change, issuer, "registration".into(), MAX_PENDING).await?;
+    let pool = Pool::hold(&mut change, issuer, "registration".into(), MAX_PENDING)
+        .await?
+        .for_stranger(Some(visit.from));
     let earlier = pool.pending_on(&mut change, &topic).await?;
     let ids: Vec<_> = earlier.iter().filter_map(|approval| approval.agent_id).collect();
     let agents = record::several::<Agent>(change.db(), issuer, &ids).await?;

@@ -6,7 +6,7 @@ use moka::sync::Cache;
 use reqwest::Method;
 use serde_json::Value;
 use time::Duration;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 
 use super::directory::Tenant;
 use super::{App, Error, Result};
@@ -27,8 +27,34 @@ const RETRY: Duration = Duration::seconds(10);
 /// How long the last good copy serves while its URL fails.
 const STALE: Duration = Duration::HOUR;
 
-/// Kept for each issuer apart, since each may call different networks.
-pub struct Remote(Cache<(IssuerId, String), Weighed>);
+/// Those who wait for a slow URL hold places that other requests need, so only so many may.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Source {
+    /// An administrator entered the URL, or approved whoever did.
+    Vetted,
+    /// Anybody may have named it.
+    Stranger,
+}
+
+impl Source {
+    pub fn vetted_if(is_vetted: bool) -> Self {
+        if is_vetted { Self::Vetted } else { Self::Stranger }
+    }
+
+    /// How many may wait for one issuer, and on the whole node.
+    fn waiters(self) -> (usize, usize) {
+        match self {
+            Self::Vetted => (64, 512),
+            Self::Stranger => (8, 64),
+        }
+    }
+}
+
+pub struct Remote {
+    /// Kept for each issuer apart, since each may call different networks.
+    documents: Cache<(IssuerId, String), Weighed>,
+    places: Cache<(Source, Option<IssuerId>), Arc<Semaphore>>,
+}
 
 /// With the size of its document.
 type Weighed = (Arc<Mutex<Entry>>, u32);
@@ -40,14 +66,37 @@ struct Entry {
     error: String,
 }
 
+impl Entry {
+    fn is_due(&self, max_age: Duration, now: Timestamp) -> bool {
+        self.good.as_ref().is_none_or(|&(_, at)| now - at >= max_age)
+            && self.tried_at.is_none_or(|at| now - at >= RETRY)
+    }
+
+    fn usable(&self, now: Timestamp) -> Result<Arc<Value>, String> {
+        let usable = self.good.as_ref().filter(|&&(_, at)| now - at < STALE);
+        usable.map(|(value, _)| value.clone()).ok_or_else(|| self.error.clone())
+    }
+}
+
 impl Default for Remote {
     fn default() -> Self {
-        Self(
-            Cache::builder()
-                .max_capacity(CACHE_BYTES)
-                .weigher(|_, (_, bytes)| 2500 + 3 * bytes)
-                .build(),
-        )
+        let documents =
+            Cache::builder().max_capacity(CACHE_BYTES).weigher(|_, (_, bytes)| 2500 + 3 * bytes);
+        Self {
+            documents: documents.build(),
+            places: Cache::builder().time_to_idle(6 * outbound::TIMEOUT).build(),
+        }
+    }
+}
+
+impl Remote {
+    fn place(&self, issuer: IssuerId, source: Source) -> Option<[OwnedSemaphorePermit; 2]> {
+        let take = |whose, count| {
+            let places = self.places.get_with((source, whose), || Arc::new(Semaphore::new(count)));
+            places.try_acquire_owned().ok()
+        };
+        let (of_issuer, of_node) = source.waiters();
+        Some([take(Some(issuer), of_issuer)?, take(None, of_node)?])
     }
 }
 
@@ -55,45 +104,63 @@ impl Default for Remote {
 pub async fn document(
     app: &App,
     tenant: &Tenant,
-    url: &str,
+    (url, source): (&str, Source),
     max_age: Duration,
 ) -> Result<Arc<Value>, String> {
     let key = (tenant.id(), url.to_owned());
-    let (shared, _) = app.remote.0.get_with_by_ref(&key, Default::default);
+    let (shared, _) = app.remote.documents.get_with_by_ref(&key, Default::default);
+    if let Ok(entry) = shared.try_lock()
+        && !entry.is_due(max_age, app.now())
+    {
+        return entry.usable(app.now());
+    }
+    let _place = app
+        .remote
+        .place(tenant.id(), source)
+        .ok_or("too many requests are waiting for such URLs; try again")?;
     let (mut entry, now) = (shared.lock().await, app.now());
-    let is_fresh = entry.good.as_ref().is_some_and(|&(_, at)| now - at < max_age);
-    if !is_fresh && entry.tried_at.is_none_or(|at| now - at >= RETRY) {
+    if entry.is_due(max_age, now) {
         let request = app.outbound.request(Some(&tenant.issuer.slug), Method::GET, url);
         match async { outbound::json(request?, MAX_DOCUMENT_BYTES).await }.await {
             Ok(value) => {
-                app.remote.0.insert(key, (shared.clone(), value.to_string().len() as u32));
+                app.remote.documents.insert(key, (shared.clone(), value.to_string().len() as u32));
                 entry.good = Some((Arc::new(value), now));
             }
             Err(error) => entry.error = error.to_string(),
         }
         entry.tried_at = Some(app.now());
     }
-    let usable = entry.good.as_ref().filter(|&&(_, at)| now - at < STALE);
-    usable.map(|(value, _)| value.clone()).ok_or_else(|| entry.error.clone())
+    entry.usable(now)
 }
 
 /// Whether one of the keys signed it. An unknown key makes it look again, since keys rotate.
-pub async fn is_signed_by(app: &App, tenant: &Tenant, keys: &KeySource, jws: &Jws) -> Result<bool> {
+pub async fn is_signed_by(
+    app: &App,
+    tenant: &Tenant,
+    keys: &KeySource,
+    source: Source,
+    jws: &Jws,
+) -> Result<bool> {
     let holds = |keys: &KeySet| keys.candidates(jws).any(|key| foreign::verifies(jws, key));
     let url = match keys {
         KeySource::Jwks(keys) => return Ok(holds(keys)),
         KeySource::JwksUri(url) => url,
     };
     for max_age in [FRESH, Duration::ZERO] {
-        if holds(&key_set(app, tenant, url, max_age).await?) {
+        if holds(&key_set(app, tenant, (url, source), max_age).await?) {
             return Ok(true);
         }
     }
     Ok(false)
 }
 
-pub async fn key_set(app: &App, tenant: &Tenant, url: &str, max_age: Duration) -> Result<KeySet> {
-    let fetched = document(app, tenant, url, max_age).await;
+pub async fn key_set(
+    app: &App,
+    tenant: &Tenant,
+    (url, source): (&str, Source),
+    max_age: Duration,
+) -> Result<KeySet> {
+    let fetched = document(app, tenant, (url, source), max_age).await;
     let keys = fetched.and_then(|value| Ok(KeySet::try_from(Value::clone(&value))?));
     keys.map_err(|why| Error::Upstream(format!("the key set at {url} cannot be used: {why}")))
 }
@@ -109,14 +176,14 @@ pub async fn is_signed_by_issuer(
         (None, Some(url)) => KeySource::JwksUri(url.clone()),
         (None, None) => KeySource::JwksUri(endpoint(app, tenant, trusted, "jwks_uri").await?),
     };
-    is_signed_by(app, tenant, &keys, jws).await
+    is_signed_by(app, tenant, &keys, Source::Vetted, jws).await
 }
 
 /// A trusted issuer's OpenID discovery document.
 pub async fn discover(app: &App, tenant: &Tenant, trusted: &TrustedIssuer) -> Result<Arc<Value>> {
     let issuer = &*trusted.spec.issuer;
     let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
-    match document(app, tenant, &url, FRESH).await {
+    match document(app, tenant, (&url, Source::Vetted), FRESH).await {
         Ok(metadata) if metadata["issuer"] == issuer => Ok(metadata),
         Ok(_) => Err(Error::Upstream(format!("{url} names another issuer than {issuer}"))),
         Err(why) => Err(Error::Upstream(format!("{url} cannot be fetched: {why}"))),

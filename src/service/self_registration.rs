@@ -59,7 +59,9 @@ pub async fn fetch_document(visit: &Visit, url: &HttpUrl) -> Result<ClientMetada
     if !is_within(url, &visit.tenant.settings().client_domains) {
         return Err(refuse("is not on a domain that this issuer allows"));
     }
-    let document = remote::document(&visit.app, &visit.tenant, url, remote::FRESH).await;
+    let document =
+        remote::document(&visit.app, &visit.tenant, (url, remote::Source::Stranger), remote::FRESH)
+            .await;
     let document = document.map_err(|why| refuse(&format!("cannot be fetched: {why}")))?;
     if document["client_id"] != **url {
         return Err(refuse("has another client_id"));

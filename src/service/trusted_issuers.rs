@@ -59,10 +59,11 @@ pub async fn update(
     change.finish(trusted).await
 }
 
-/// Its links to users go with it.
+/// Its links to users go with it, and so do those users' sessions.
 pub async fn delete(manager: &Manager, id: TrustedIssuerId) -> Result<()> {
     let mut change = begin(manager).await?;
     let trusted = change.edit::<TrustedIssuer>(manager.issuer(), id).await?;
+    store::tickets::end_linked_to(change.db(), trusted.issuer_id, id).await?;
     change.delete(&*trusted).await?;
     change.commit().await
 }
@@ -136,6 +137,7 @@ pub async fn unlink(manager: &Manager, user: UserId, id: LinkId) -> Result<()> {
     users::edit(&mut change, manager, user).await?;
     let link = record::find::<UserLink>(change.db(), manager.issuer(), id).await?;
     change.delete(&link.filter(|link| link.user_id == user).found()?).await?;
+    store::tickets::end_all(change.db(), manager.issuer(), user, None).await?;
     change.commit().await
 }
 

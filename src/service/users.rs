@@ -55,6 +55,13 @@ pub async fn update(manager: &Manager, id: UserId, fields: &Fields) -> Result<Us
         enrolment::withdraw_links(change.db(), user.issuer_id, id).await?;
     }
     user.spec = spec;
+    // A session that came by a link made from an email must not become an administrator's.
+    if user.is_administrator() && !user.before.is_administrator() {
+        let links = store::trusted_issuers::links_of_user(change.db(), user.issuer_id, id).await?;
+        if links.iter().any(|link| !link.explicit) {
+            store::tickets::end_all(change.db(), user.issuer_id, id, None).await?;
+        }
+    }
     user.state.apply(fields.parse()?, &change.origin.actor.id, change.now);
     if user.is_active() != user.before.is_active() {
         if user.is_active() {

@@ -9,7 +9,7 @@ use crate::domain::time::Stamps;
 
 record!(Approval, "request" in "approvals", issuer_id: IssuerId, ApprovalId);
 columns!(Approval {
-    id, issuer_id, question, pool, topic, user_code, agent_id, user_id, status, decided_by,
+    id, issuer_id, question, pool, stranger, topic, user_code, agent_id, user_id, status, decided_by,
     authorization_id, last_polled_at, expires_at; stamps: Stamps
 } => for_administrators = |approval: &Approval| approval.question.area().is_some());
 
@@ -26,8 +26,13 @@ pub fn for_user(issuer: IssuerId, user: UserId, now: Timestamp) -> Listing<Appro
     open(issuer, now).and("user_id = ?", Some(user))
 }
 
-pub fn in_pool(issuer: IssuerId, pool: &str, now: Timestamp) -> Listing<Approval> {
-    open(issuer, now).and("pool = ?", Some(pool))
+pub fn in_pool(
+    issuer: IssuerId,
+    pool: &str,
+    stranger: Option<&str>,
+    now: Timestamp,
+) -> Listing<Approval> {
+    open(issuer, now).and("pool = ?", Some(pool)).and("stranger = ?", stranger)
 }
 
 pub fn on_topic(issuer: IssuerId, topic: &str, now: Timestamp) -> Listing<Approval> {

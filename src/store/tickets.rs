@@ -6,7 +6,7 @@ use sqlx::types::Json;
 
 use super::{Db, Result};
 use crate::domain::Timestamp;
-use crate::domain::id::{IssuerId, UserId};
+use crate::domain::id::{IssuerId, TrustedIssuerId, UserId};
 use crate::domain::verifier::SecretHash;
 
 pub trait Ticket: Serialize + DeserializeOwned + Send + Sync + Unpin + 'static {
@@ -77,5 +77,13 @@ pub async fn end_all(
     let sql =
         "DELETE FROM tickets WHERE issuer_id = $1 AND user_id = $2 AND ($3 IS NULL OR kind = $3)";
     sqlx::query(sql).bind(issuer).bind(user).bind(kind).execute(db).await?;
+    Ok(())
+}
+
+/// Ends the tickets of every user who can sign in through this trusted issuer.
+pub async fn end_linked_to(db: &mut Db, issuer: IssuerId, trusted: TrustedIssuerId) -> Result<()> {
+    let sql = "DELETE FROM tickets WHERE issuer_id = $1 AND user_id IN (
+                   SELECT user_id FROM user_links WHERE issuer_id = $1 AND trusted_issuer_id = $2)";
+    sqlx::query(sql).bind(issuer).bind(trusted).execute(db).await?;
     Ok(())
 }

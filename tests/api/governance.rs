@@ -212,3 +212,16 @@ async fn activity_says_what_an_agent_did_yesterday() {
         (21, &json!("(other)"), &json!(5))
     );
 }
+
+#[tokio::test]
+async fn counts_that_postgres_refuses_hold_up_no_other_issuers() {
+    let acme = World::start().await;
+    let beta = acme.issuer("beta").await;
+    let (unlucky, other) = (acme.agent().await, beta.agent().await);
+    acme.sql(&format!("ALTER TABLE activity ADD CHECK (agent_id <> '{}')", unlucky.uuid())).await;
+    acme.token(&unlucky).await;
+    beta.token(&other).await;
+    assert!(acme.node.run_jobs().await.is_err());
+    assert_eq!(beta.get(&other.path).await.data()["usage_count"], 1);
+    acme.run_jobs().await;
+}

@@ -105,7 +105,10 @@ fn in_words(field: &str, constraint: &Value) -> String {
             _ => format!("exactly {operand}"),
         }
     };
-    format!("{field} must be {}", rules(constraint).map(phrase).collect::<Vec<_>>().join(" and "))
+    // Postgres keeps an object's members in an order of its own.
+    let mut rules: Vec<_> = rules(constraint).collect();
+    rules.sort_by_key(|(operator, _)| OPERATORS.iter().position(|known| known == operator));
+    format!("{field} must be {}", rules.into_iter().map(phrase).collect::<Vec<_>>().join(" and "))
 }
 
 /// Its operators with their operands. A bare value means `eq`.

@@ -32,7 +32,7 @@ pub fn verified_key(encoded: &str, now: Timestamp) -> Result<PublicKey, Identity
     let mut document: Map<String, Value> = Some(encoded)
         .filter(|encoded| encoded.len() <= MAX_ENCODED_BYTES)
         .and_then(decode_base64)
-        .and_then(|json| serde_json::from_slice(&json).ok())
+        .and_then(|json| crate::domain::json::parse(&json).ok())
         .ok_or(IdentityError::Malformed)?;
 
     member(&document, "aid_version", |version| version.starts_with("1.").then_some(()))?;

@@ -96,7 +96,7 @@ impl Jws {
 /// Claims reach SQL, which holds no NUL.
 fn decode<T: DeserializeOwned>(part: &str) -> Option<T> {
     let json = String::from_utf8(URL_SAFE_NO_PAD.decode(part).ok()?).ok()?;
-    serde_json::from_str(&json).ok().filter(|_| !json.contains("\\u0000"))
+    crate::domain::json::parse(json.as_bytes()).ok().filter(|_| !json.contains("\\u0000"))
 }
 
 #[cfg(test)]

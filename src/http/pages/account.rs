@@ -2,7 +2,7 @@
 
 use super::session::path;
 use super::view::*;
-use super::{Done, console, done, enrolment, names};
+use super::{Done, confirmation, console, done, names};
 use crate::domain::agent::{Agent, AgentStatus};
 use crate::domain::agent_auth::host::HostStatus;
 use crate::domain::agent_auth::tenure::Tenure;
@@ -168,11 +168,14 @@ async fn passkeys(person: &Person, db: &mut Db) -> Result<Section> {
     let table = console::people::passkeys(&passkeys, |id| {
         Form::new("DELETE", path(person, &format!("/account/passkeys/{id}")), "Remove")
     });
+    let add =
+        confirmation::form(person, db, "/account/passkeys", "Continue", serde_json::json!({}))
+            .await?;
     Ok(Section::new(
         "Passkeys",
         table.or("You have none. With one you can sign in and approve without your provider."),
     )
-    .actions(enrolment::form(person).asks("Add a passkey", "")))
+    .actions(add.asks("Add a passkey", "First show that it is you. Then you create the new one.")))
 }
 
 pub async fn remove_passkey(person: Person, Id(id): Id<PasskeyId>) -> Done {

@@ -62,7 +62,9 @@ pub async fn get(Browser(visit, person): Browser, RawQuery(query): RawQuery) -> 
     };
 
     // RFC 9700 §4.11.2: a client that anybody can register must not make us an open redirector.
-    let may_return = requester.is_vetted() || person.is_some();
+    let is_local = url::Url::parse(&redirect_uri)
+        .is_ok_and(|url| crate::domain::application::is_loopback(&url));
+    let may_return = requester.is_vetted() || (is_local && person.is_some());
     let outcome = async {
         let (parameters, scopes, redirect) = check(&fields, redirect_uri.clone(), state.clone())?;
         requester.check(&visit.tenant, &scopes, &redirect)?;

@@ -1,12 +1,12 @@
-//! Enrolling a passkey, by a one-time link or from one's account.
+//! Enrolling a passkey by a one-time link, and getting such a link from one's account.
 
 use axum::Json;
-use axum::http::HeaderMap;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::json;
 use webauthn_rs::prelude::RegisterPublicKeyCredential;
 
+use super::confirmation::Confirmation;
 use super::session::{Browser, path};
 use super::view::{Field, Form, Page, join, row, strong};
 use super::{go_to, names, sign_in};
@@ -14,71 +14,68 @@ use crate::domain::Fields;
 use crate::domain::text::Name;
 use crate::http::extract::Query;
 use crate::http::problem::Result;
-use crate::service::sign_in::Visit;
-use crate::service::sign_in::enrolment::{self, Warrant};
-use crate::service::sign_in::passkeys::{Ceremony, Completed};
+use crate::service::sign_in::passkeys::{self, Ceremony, Completed};
+use crate::service::sign_in::provider::Errand;
+use crate::service::sign_in::{Person, Purpose, Visit, enrolment};
 
 #[derive(Deserialize)]
 pub struct Link {
-    token: Option<String>,
+    #[serde(default)]
+    token: String,
 }
 
 pub async fn page(visit: Visit, Query(Link { token }): Query<Link>) -> Result<Page> {
-    let user = enrolment::invited(&visit, token.as_deref().unwrap_or_default()).await?;
+    let user = enrolment::invited(&visit, &token).await?;
     let lead = join![
         "It signs you in as",
         strong(names::user(&user)),
         "with your fingerprint, face or device PIN."
     ];
-    Ok(Page::at(&visit, "Create your passkey")
-        .lead(lead)
-        .with(form(&visit).sends(json!({"token": token})).primary()))
+    let name =
+        Field::text("name", "Name of this device").hint("Optional. It tells your passkeys apart.");
+    let form = Form::new("POST", path(&visit, "/enroll"), "Create passkey")
+        .with_passkey("create", path(&visit, "/enroll/challenge"))
+        .fields([name])
+        .sends(json!({"token": token}));
+    Ok(Page::at(&visit, "Create your passkey").lead(lead).with(form.primary()))
 }
 
-pub fn form(visit: &Visit) -> Form {
-    Form::new("POST", path(visit, "/enroll"), "Create passkey")
-        .with_passkey("create", path(visit, "/enroll/challenge"))
-        .fields([Field::text("name", "Name of this device")
-            .hint("Optional. It tells your passkeys apart.")])
-}
-
-pub async fn challenge(
-    browser: Browser,
-    headers: HeaderMap,
-    fields: Fields,
-) -> Result<Json<Ceremony>> {
-    let visit = browser.0.clone();
-    Ok(Json(match fields.parse::<Link>()?.token {
-        Some(link) => enrolment::begin(&visit, Warrant::Link(&link)).await?,
-        None => enrolment::begin(&visit, Warrant::Session(&browser.sender(&headers)?)).await?,
-    }))
+pub async fn challenge(Browser(visit, _): Browser, fields: Fields) -> Result<Json<Ceremony>> {
+    Ok(Json(enrolment::begin(&visit, &fields.parse::<Link>()?.token).await?))
 }
 
 #[derive(Deserialize)]
 struct Sent {
-    token: Option<String>,
+    token: String,
     name: Option<Name>,
     passkey: Completed<RegisterPublicKeyCredential>,
 }
 
-pub async fn finish(browser: Browser, headers: HeaderMap, fields: Fields) -> Result<Response> {
-    let (visit, before, Sent { token, name, passkey }) =
-        (browser.0.clone(), browser.1.clone(), fields.parse()?);
-    let finish = |warrant| {
-        enrolment::finish(
-            &visit,
-            warrant,
-            name.unwrap_or_else(|| Name::trusted("Passkey")),
-            &passkey,
-        )
+pub async fn finish(Browser(visit, before): Browser, fields: Fields) -> Result<Response> {
+    let Sent { token, name, passkey } = fields.parse()?;
+    let name = name.unwrap_or_else(|| Name::trusted("Passkey"));
+    let person = enrolment::finish(&visit, &token, name, &passkey).await?;
+    let next = match &before {
+        Some(before) if before.user.id == person.user.id => format!("{}/account", visit.tenant.url),
+        _ => sign_in::destination(&person, ""),
     };
-    let sender;
-    let (person, next) = match &token {
-        Some(link) => (finish(Warrant::Link(link)).await?, String::new()),
-        None => {
-            sender = browser.sender(&headers)?;
-            (finish(Warrant::Session(&sender)).await?, format!("{}/account", visit.tenant.url))
+    sign_in::signed_in(&person, before, go_to(&next)).await
+}
+
+pub async fn own_link_challenge(person: Person) -> Result<Json<Ceremony>> {
+    Ok(Json(passkeys::begin_confirmation(&person, Purpose::NewPasskey).await?))
+}
+
+pub async fn own_link(person: Person, fields: Fields) -> Result<Response> {
+    let presence = match fields.parse()? {
+        Confirmation { passkey: Some(assertion), .. } => {
+            Some(passkeys::finish_confirmation(&person, &assertion).await?)
         }
+        Confirmation { provider: Some(provider), .. } => {
+            let errand = Errand::AddPasskey { user: person.user.id };
+            return sign_in::set_out(&person, provider, errand).await;
+        }
+        _ => None,
     };
-    sign_in::signed_in(&person, before, go_to(&sign_in::destination(&person, &next))).await
+    Ok(go_to(&enrolment::own_link(&person, presence).await?.url).into_response())
 }

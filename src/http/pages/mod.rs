@@ -4,6 +4,7 @@ mod account;
 mod approval;
 mod assets;
 mod authorize;
+mod confirmation;
 mod console;
 mod enrolment;
 mod names;
@@ -41,6 +42,8 @@ pub fn router() -> Router<App> {
         .route("/approve/challenge", post(approval::challenge))
         .route("/approve/done", get(approval::done))
         .route("/account", get(account::page))
+        .route("/account/passkeys", post(enrolment::own_link))
+        .route("/account/passkeys/challenge", post(enrolment::own_link_challenge))
         .route("/account/passkeys/{passkey}", delete(account::remove_passkey))
         .route("/account/delegations/{delegation}", delete(account::revoke_delegation))
         .route("/account/applications/{application}", delete(account::sign_out_of))

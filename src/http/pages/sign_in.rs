@@ -16,7 +16,7 @@ use crate::http::extract::Query;
 use crate::http::problem::Result;
 use crate::service::sign_in::passkeys::{self, Assertion, Ceremony};
 use crate::service::sign_in::provider::{self, Callback, Errand, TRIP_LIFETIME};
-use crate::service::sign_in::{Person, SESSION_LIFETIME, Visit};
+use crate::service::sign_in::{Person, SESSION_LIFETIME, Visit, enrolment};
 use crate::service::{Error, approvals};
 
 #[derive(Default, Deserialize)]
@@ -103,6 +103,7 @@ pub async fn callback(
     let (person, errand, presence) = provider::finish(&visit, &callback).await?;
     let next = match errand {
         Errand::SignIn { next, .. } => destination(&person, &next),
+        Errand::AddPasskey { .. } => enrolment::own_link(&person, presence).await?.url,
         Errand::Confirm { approval, answer, .. } => {
             let client = approvals::answer(&person, approval, &answer, presence).await?;
             approval::next_page(&person, client, &answer)

@@ -104,6 +104,15 @@ impl<'a> SignedAgent<'a> {
         Ok(agent)
     }
 
+    /// A JWT that names capabilities was made to be shown to an API, which must not be able to
+    /// change the agent with it.
+    pub(super) fn require_unconfined(&self) -> Result<()> {
+        if self.jwt.claims.contains_key("capabilities") {
+            return Err(Failure::Jwt("has a capabilities claim, so it can only use those".into()));
+        }
+        Ok(())
+    }
+
     pub(super) fn charge(&self) -> Result<()> {
         let charged = limits::charge_agent(self.call.app, &self.view.tenant, &self.known.agent);
         Ok(charged
@@ -160,7 +169,7 @@ async fn identify(
     for verifier in &known.verifiers {
         if let (Credential::AgentAuthKey { key, .. }, Some(hosting)) =
             (&verifier.credential, &known.hosting)
-            && signer(view, key, jwt).await?.is_some()
+            && signer(view, key, hosting.tenure.activated_at.is_some(), jwt).await?.is_some()
         {
             return Ok(Some((known.clone(), hosting.clone(), verifier.id)));
         }

@@ -24,6 +24,8 @@ const MAX_PENDING: i64 = 500;
 /// Beyond this, a host that is not the user's own reaches them only by code.
 const MAX_IN_INBOX: i64 = 10;
 const MAX_GRANT_BYTES: usize = 128 * 1024;
+/// Under a host that nobody has approved. What it asks for goes into the audit log.
+const MAX_STRANGERS_BYTES: usize = 32 * 1024;
 const BY_DEFAULT: &str = "the host's defaults";
 
 #[derive(Deserialize, ToSchema)]
@@ -149,11 +151,13 @@ impl Locked {
             Some(hint) if is_ciba && linked.is_none() => self.hinted(change, hint).await?,
             _ => linked,
         };
-        let name = match self.host.state.status {
-            HostStatus::Active => format!("host {}", self.host.id),
-            _ => "unknown hosts".into(),
+        let (name, stranger) = match self.host.state.status {
+            HostStatus::Active => (format!("host {}", self.host.id), None),
+            _ => ("unknown hosts".into(), change.origin.from),
         };
-        let pool = Pool::hold(change, self.host.issuer_id, name, MAX_PENDING).await?;
+        let pool = Pool::hold(change, self.host.issuer_id, name, MAX_PENDING)
+            .await?
+            .for_stranger(stranger);
         let approval = pool
             .ask_once(
                 change,
@@ -179,13 +183,15 @@ impl Locked {
         change: &Change<'_>,
         new: impl Iterator<Item = CapabilityGrant>,
     ) -> Result<()> {
+        let max_bytes = match self.host.state.status {
+            HostStatus::Active => MAX_GRANT_BYTES,
+            _ => MAX_STRANGERS_BYTES,
+        };
         let grants = &mut self.tenure.grants;
         new.for_each(|grant| grants.put(grant, change.now));
-        if grants.0.len() > MAX_GRANTS
-            || serde_json::json!(grants).to_string().len() > MAX_GRANT_BYTES
-        {
+        if grants.0.len() > MAX_GRANTS || serde_json::json!(grants).to_string().len() > max_bytes {
             return Err(Failure::Limit(format!(
-                "an agent can have at most {MAX_GRANTS} grants, of {MAX_GRANT_BYTES} bytes in all"
+                "an agent can have at most {MAX_GRANTS} grants, of {max_bytes} bytes in all"
             )));
         }
         Ok(())

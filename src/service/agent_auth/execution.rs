@@ -148,8 +148,7 @@ async fn call_upstream(
         request.header(CONTENT_TYPE, "application/json").header(ACCEPT, "application/json");
     let (status, body) =
         outbound::fetch(request.body(arguments.to_string()), MAX_RESULT_BYTES).await?;
-    let result =
-        if body.is_empty() { Ok(Value::Null) } else { serde_json::from_slice::<Value>(&body) };
+    let result = if body.is_empty() { Ok(Value::Null) } else { crate::domain::json::parse(&body) };
     if status.is_success() {
         return result.map_err(|_| UpstreamError::NotJson);
     }

@@ -64,7 +64,8 @@ impl<'a> SignedHost<'a> {
         let key = key.ok_or_else(|| {
             refuse("names no key: send host_public_key, or host_jwks_url and a kid")
         })?;
-        let signed_by = signer(&view, &key, &jwt).await?.filter(|jwk| jwk.thumbprint() == iss);
+        let signed_by =
+            signer(&view, &key, is_trusted, &jwt).await?.filter(|jwk| jwk.thumbprint() == iss);
         let signed_by = signed_by
             .ok_or_else(|| refuse("is not signed by the key whose thumbprint is its iss"))?;
         if !app.spender.spend(call.issuer, format!("host {iss} {jti}"), until, None).await? {
@@ -142,7 +143,10 @@ fn origin(call: &Call<'_>, view: &View<'_>, host: Option<&Host>) -> Origin {
     let actor = host.map_or(Actor::anonymous(call.from), |host| {
         Actor::new(ActorKind::Host, host.id, &host.spec.name)
     });
-    Origin::of_request(actor, view.tenant.issuer.account_id, call.request_id)
+    Origin {
+        from: Some(call.from),
+        ..Origin::of_request(actor, view.tenant.issuer.account_id, call.request_id)
+    }
 }
 
 pub(super) fn require_active_issuer(view: &View<'_>) -> Result<()> {
@@ -186,6 +190,10 @@ pub async fn enroll(call: Call<'_>, Enrollment { token, public_key }: Enrollment
             return Err(Failure::Host(HostStatus::Revoked));
         }
         Some(Host { spec: HostSpec { user_id: Some(_), .. }, .. }) => return Err(Failure::Linked),
+        // The request does not prove that it holds the key.
+        Some(known) if known.state.status == HostStatus::Active => {
+            return Err(Error::Conflict("an active host already has that key".into()).into());
+        }
         Some(known) => {
             change.delete(&*waiting).await?;
             hosts::adopt(&mut change, &known, waiting.spec.clone()).await?

@@ -39,7 +39,8 @@ impl<'a> Asker<'a> {
                 }
                 (change, caller.call.issuer, id)
             }
-            Self::Itself(SignedAgent { call, view, known, .. }) => {
+            Self::Itself(agent @ SignedAgent { call, view, known, .. }) => {
+                agent.require_unconfined()?;
                 let origin = Origin::of_request(
                     Actor::agent(&known.agent),
                     view.tenant.issuer.account_id,

@@ -88,6 +88,18 @@ impl Locked {
         Ok(Report { agent, tenure: Tenure::clone(&tenure), phase, ticket })
     }
 
+    /// A request that only repeats an open one writes nothing.
+    pub async fn save_request(
+        self,
+        change: &mut Change<'_>,
+        ticket: Option<Ticket>,
+    ) -> Result<Report> {
+        if json!(*self.tenure) == json!(self.tenure.before) {
+            return Ok(self.unchanged(change, ticket));
+        }
+        self.save(change, "grants.requested", ticket).await
+    }
+
     pub fn unchanged(self, change: &Change<'_>, ticket: Option<Ticket>) -> Report {
         Report {
             phase: self.phase(change),

@@ -111,11 +111,13 @@ fn parse(jwt: &str, typ: &str) -> Result<Jws> {
 }
 
 /// The key itself, if it signed the JWT. An unknown key makes it look again, since keys rotate.
-async fn signer(view: &View<'_>, key: &Key, jwt: &Jws) -> Result<Option<Jwk>> {
+async fn signer(view: &View<'_>, key: &Key, is_approved: bool, jwt: &Jws) -> Result<Option<Jwk>> {
     let signed = |key: &Jwk| key.is_ed25519() && foreign::verifies(jwt, key);
     let (url, kid) = match key {
         Key::Inline { public_key } => return Ok(signed(public_key).then(|| public_key.clone())),
-        Key::Published { jwks_url, kid } => (jwks_url, &**kid),
+        Key::Published { jwks_url, kid } => {
+            ((&**jwks_url, remote::Source::vetted_if(is_approved)), &**kid)
+        }
     };
     for max_age in [remote::FRESH, time::Duration::ZERO] {
         let set = Box::pin(remote::key_set(view.app, &view.tenant, url, max_age)).await?;

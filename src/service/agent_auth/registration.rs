@@ -176,7 +176,7 @@ async fn repeat(
         locked.tenure.grants.0.iter().filter(|grant| grant.status == GrantStatus::Pending);
     let wishes = waiting.map(|grant| grant.wish.clone()).collect();
     let ticket = Some(locked.ask_for(&mut change, wishes, true, hints).await?);
-    let report = locked.save(&mut change, "grants.requested", ticket).await?;
+    let report = locked.save_request(&mut change, ticket).await?;
     change.commit().await?;
     Ok(report)
 }
@@ -188,6 +188,7 @@ pub async fn request_more(
     hints: &Hints,
 ) -> Result<(Report, Vec<Wish>)> {
     let (call, tenant, agent) = (&caller.call, &caller.view.tenant, &caller.known.agent);
+    caller.require_unconfined()?;
     let asked = asking::wishes(tenant, items)?;
     if asked.is_empty() {
         return Err(Invalid::required("capabilities").into());
@@ -214,7 +215,7 @@ pub async fn request_more(
         true => None,
         false => Some(locked.ask_for(&mut change, others, false, hints).await?),
     };
-    let report = locked.save(&mut change, "grants.requested", ticket).await?;
+    let report = locked.save_request(&mut change, ticket).await?;
     change.commit().await?;
     Ok((report, asked))
 }

@@ -15,7 +15,7 @@ use crate::domain::text::bounded;
 use crate::service::authorizations::{self, Holder, Terms};
 use crate::service::delegations::{self, Consent};
 use crate::service::registrations::Verdict;
-use crate::service::sign_in::{Person, Presence};
+use crate::service::sign_in::{Person, Presence, Purpose};
 use crate::service::{Change, Error, Result, registrations};
 use crate::service::{Manager, agent_auth};
 use crate::store::record;
@@ -59,7 +59,8 @@ pub async fn answer(
                 "approving takes your passkey, or a new sign-in at your provider".into(),
             )
         };
-        let sign_in = presence.and_then(|it| it.for_approval(id)).ok_or_else(unconfirmed)?;
+        let sign_in =
+            presence.and_then(|it| it.meant_for(Purpose::Approval(id))).ok_or_else(unconfirmed)?;
         approve(&mut change, person, &mut approval, answer, sign_in).await?
     } else {
         deny(&mut change, person, &approval, answer).await?

@@ -2,6 +2,8 @@
 
 mod answer;
 
+use std::net::IpAddr;
+
 use serde_json::json;
 use time::Duration;
 
@@ -18,6 +20,7 @@ use crate::domain::time::Stamps;
 use crate::store::{self, PageRequest, record};
 
 const CODE: &str = "approval";
+const SHARES: i64 = 5;
 
 /// A kind of request and whose it is, with a cap on how many of those may be pending. It is held
 /// until the change ends, so looking for a repeat and asking anew cannot race.
@@ -25,6 +28,8 @@ pub struct Pool {
     issuer: IssuerId,
     name: String,
     cap: i64,
+    /// The address that asks, if nothing else is known of the caller.
+    stranger: Option<String>,
 }
 
 pub struct Draft {
@@ -42,7 +47,12 @@ impl Pool {
         cap: i64,
     ) -> Result<Self> {
         store::approvals::lock_pool(change.db(), issuer, &name).await?;
-        Ok(Self { issuer, name, cap })
+        Ok(Self { issuer, name, cap, stranger: None })
+    }
+
+    /// A caller who has proved nothing gets a share of the pool, so that they cannot close it.
+    pub fn for_stranger(self, from: Option<IpAddr>) -> Self {
+        Self { stranger: from.map(|from| limits::subscriber(from).to_string()), ..self }
     }
 
     pub async fn pending_on(&self, change: &mut Change<'_>, topic: &str) -> Result<Vec<Approval>> {
@@ -60,12 +70,16 @@ impl Pool {
 
     pub async fn ask(&self, change: &mut Change<'_>, draft: Draft) -> Result<Approval> {
         let (issuer_id, now) = (self.issuer, change.now);
-        let pending = store::approvals::in_pool(issuer_id, &self.name, now);
-        if pending.count_up_to(change.db(), self.cap).await? == self.cap {
-            return Err(Error::Crowded(
-                format!("{} such requests are already waiting for an answer", self.cap),
-                Duration::MINUTE,
-            ));
+        let share = self
+            .stranger
+            .as_deref()
+            .map(|from| (Some(from), self.cap / SHARES, "of this address's"));
+        for (from, cap, whose) in [(None, self.cap, "such")].into_iter().chain(share) {
+            let pending = store::approvals::in_pool(issuer_id, &self.name, from, now);
+            if pending.count_up_to(change.db(), cap).await? == cap {
+                let crowd = format!("{cap} {whose} requests are already waiting for an answer");
+                return Err(Error::Crowded(crowd, Duration::MINUTE));
+            }
         }
         let user_code = new_user_code(&mut rand::rng());
         let approval = Approval {
@@ -74,6 +88,7 @@ impl Pool {
             expires_at: now + draft.question.lifetime(),
             question: draft.question,
             pool: self.name.clone(),
+            stranger: self.stranger.clone(),
             topic: draft.topic,
             user_code,
             agent_id: draft.agent,
@@ -112,7 +127,7 @@ pub async fn find_open(app: &App, issuer: IssuerId, code: &str, guesser: &str) -
     let guess = limits::charge_guess(app, guesser)?;
     let code = typed_user_code(code).unwrap_or_default();
     let found = store::approvals::by_user_code(&mut *app.db().await?, issuer, &code).await?;
-    found.filter(is_open).found().inspect(|_| guess.was_right())
+    found.filter(is_open).found().inspect(|_| guess.refund())
 }
 
 /// Notes a poll, and returns what to tell the client.

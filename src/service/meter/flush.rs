@@ -10,21 +10,39 @@ use crate::domain::agent::Grant;
 use crate::domain::anomaly::{AnomalyKind, Burst};
 use crate::domain::event::{Actor, Subject};
 use crate::domain::id::AgentId;
-use crate::service::{App, Change, Origin, Result, anomalies};
+use crate::service::{App, Change, Error, Origin, Result, anomalies};
 use crate::store;
 use crate::store::activity::Uses;
 
 pub async fn flush(app: &App) -> Result<()> {
     let _turn = app.meter.flushing.lock().await;
-    let mut readings = std::mem::take(&mut *app.meter.pending.lock());
-    let written = write(app, &readings).await;
-    if written.is_err() {
-        let mut pending = app.meter.pending.lock();
-        readings.append(&mut pending);
-        readings.truncate(MAX_PENDING);
-        *pending = readings;
+    let mut parts = vec![std::mem::take(&mut *app.meter.pending.lock())];
+    let mut outcome = Ok(());
+    while let Some(part) = parts.pop() {
+        match write(app, &part).await {
+            Ok(()) => {}
+            Err(outage @ Error::Unavailable(_)) => {
+                let mut pending = app.meter.pending.lock();
+                let kept = parts.into_iter().flatten().chain(part).chain(pending.drain(..));
+                *pending = kept.take(MAX_PENDING).collect();
+                return Err(outage);
+            }
+            // What can never be written is dropped, and takes no other issuer's readings with it.
+            Err(refusal) => match by_issuer(part) {
+                several if several.len() > 1 => parts.extend(several),
+                _ => outcome = Err(refusal),
+            },
+        }
     }
-    written
+    outcome
+}
+
+fn by_issuer(readings: Vec<Reading>) -> Vec<Vec<Reading>> {
+    let mut groups = HashMap::<_, Vec<_>>::new();
+    for reading in readings {
+        groups.entry(reading.tenant.id()).or_default().push(reading);
+    }
+    groups.into_values().collect()
 }
 
 async fn write(app: &App, readings: &[Reading]) -> Result<()> {

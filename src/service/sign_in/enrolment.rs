@@ -6,8 +6,10 @@ use time::Duration;
 use utoipa::ToSchema;
 use webauthn_rs::prelude as webauthn;
 
-use super::passkeys::{CEREMONY_LIFETIME, Ceremony, Completed, relying_party, stored_form};
-use super::{Person, Visit, require_recent};
+use super::passkeys::{
+    CEREMONY_LIFETIME, Ceremony, Completed, check_client_data, relying_party, stored_form,
+};
+use super::{Person, Presence, Purpose, Visit, require_recent};
 use crate::crypto::random;
 use crate::domain::Timestamp;
 use crate::domain::authorization::SignIn;
@@ -18,6 +20,7 @@ use crate::domain::passkey::{MAX_PER_USER, Passkey};
 use crate::domain::permission::Area;
 use crate::domain::text::Name;
 use crate::domain::user::User;
+use crate::service::directory::Tenant;
 use crate::service::{Change, Error, Found, Manager, Result, users};
 use crate::store::tickets::{self, Ticket};
 use crate::store::{self, Db, record};
@@ -42,13 +45,32 @@ pub struct EnrolmentLink {
     pub expires_at: Timestamp,
 }
 
-/// Ends the user's earlier links.
 pub async fn link(manager: &Manager, user: UserId) -> Result<EnrolmentLink> {
-    let (mut change, issuer) = (manager.change(Area::Users).await?, manager.issuer());
+    let mut change = manager.change(Area::Users).await?;
     manager.require_recent_sign_in()?;
     users::edit(&mut change, manager, user).await?;
+    invite(change, &manager.tenant, user, LINK_LIFETIME).await
+}
+
+/// For adding a passkey right now.
+pub async fn own_link(person: &Person, presence: Option<Presence>) -> Result<EnrolmentLink> {
+    if presence.and_then(|it| it.meant_for(Purpose::NewPasskey)).is_none() {
+        return Err(Error::Forbidden(
+            "adding a passkey must be confirmed with one that you have, or at your provider".into(),
+        ));
+    }
+    invite(person.change().await?, &person.tenant, person.user.id, CEREMONY_LIFETIME).await
+}
+
+/// Ends the user's earlier links.
+async fn invite(
+    mut change: Change<'_>,
+    tenant: &Tenant,
+    user: UserId,
+    lifetime: Duration,
+) -> Result<EnrolmentLink> {
+    let (issuer, secret, expires_at) = (tenant.id(), random::secret(), change.now + lifetime);
     withdraw_links(change.db(), issuer, user).await?;
-    let (secret, expires_at) = (random::secret(), change.now + LINK_LIFETIME);
     tickets::insert(change.db(), issuer, &secret, &Invitation(user), expires_at).await?;
     change.record(
         "user.invited",
@@ -56,7 +78,7 @@ pub async fn link(manager: &Manager, user: UserId) -> Result<EnrolmentLink> {
         json!({"expires_at": expires_at}),
     );
     change.commit().await?;
-    Ok(EnrolmentLink { url: format!("{}/enroll?token={secret}", manager.tenant.url), expires_at })
+    Ok(EnrolmentLink { url: format!("{}/enroll?token={secret}", tenant.url), expires_at })
 }
 
 pub async fn withdraw_links(db: &mut Db, issuer: IssuerId, user: UserId) -> Result<()> {
@@ -78,24 +100,6 @@ fn spent_link() -> Error {
     )
 }
 
-/// Why somebody may enrol a passkey.
-#[derive(Clone, Copy)]
-pub enum Warrant<'a> {
-    Link(&'a str),
-    Session(&'a Person),
-}
-
-impl Warrant<'_> {
-    async fn user(self, visit: &Visit) -> Result<User> {
-        match self {
-            Self::Link(link) => invited(visit, link).await,
-            Self::Session(person) => {
-                require_recent(person.sign_in.at, visit.app.now()).map(|()| person.user.clone())
-            }
-        }
-    }
-}
-
 #[derive(Serialize, Deserialize)]
 struct Enrolling(UserId, webauthn::PasskeyRegistration);
 
@@ -107,8 +111,8 @@ impl Ticket for Enrolling {
     }
 }
 
-pub async fn begin(visit: &Visit, warrant: Warrant<'_>) -> Result<Ceremony> {
-    let user = warrant.user(visit).await?;
+pub async fn begin(visit: &Visit, link: &str) -> Result<Ceremony> {
+    let user = invited(visit, link).await?;
     let held =
         store::passkeys::of_user(&mut *visit.app.db().await?, visit.tenant.id(), user.id).await?;
     let held = held.into_iter().map(|passkey| passkey.credential_id).collect();
@@ -128,26 +132,23 @@ pub async fn begin(visit: &Visit, warrant: Warrant<'_>) -> Result<Ceremony> {
 /// Signs the user in with the new passkey.
 pub async fn finish(
     visit: &Visit,
-    warrant: Warrant<'_>,
+    link: &str,
     name: Name,
     completed: &Completed<webauthn::RegisterPublicKeyCredential>,
 ) -> Result<Person> {
-    let (user, issuer_id) = (warrant.user(visit).await?, visit.tenant.id());
+    let (user, issuer_id) = (invited(visit, link).await?, visit.tenant.id());
     let Enrolling(user_id, state) = visit.recall(&completed.ceremony).await?;
     if user_id != user.id {
         return Err(spent_link());
     }
+    check_client_data(&completed.credential.response.client_data_json)?;
     let credential =
         relying_party(visit)?.finish_passkey_registration(&completed.credential, &state)?;
 
     let mut change = Change::begin(&visit.app, visit.origin(&user)).await?;
     let now = change.now;
     change.lock::<User>(issuer_id, user_id).await?;
-    if let Warrant::Link(link) = warrant {
-        tickets::take::<Invitation>(change.db(), issuer_id, link, now)
-            .await?
-            .ok_or_else(spent_link)?;
-    }
+    tickets::take::<Invitation>(change.db(), issuer_id, link, now).await?.ok_or_else(spent_link)?;
     if store::passkeys::of_user(change.db(), issuer_id, user_id).await?.len() >= MAX_PER_USER {
         return Err(Error::at_limit("a user", MAX_PER_USER, "passkeys"));
     }

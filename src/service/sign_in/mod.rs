@@ -180,15 +180,22 @@ impl std::ops::Deref for Person {
     }
 }
 
-/// Proof that a person, and not an agent driving their browser, is there for this one approval.
+/// Proof that a person, and not an agent driving their browser, is there for one purpose.
 pub struct Presence {
-    approval: ApprovalId,
+    purpose: Purpose,
     sign_in: SignIn,
 }
 
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Purpose {
+    Approval(ApprovalId),
+    /// Whoever could enrol a passkey could confirm everything else with it.
+    NewPasskey,
+}
+
 impl Presence {
-    pub fn for_approval(&self, id: ApprovalId) -> Option<SignIn> {
-        (self.approval == id).then_some(self.sign_in)
+    pub fn meant_for(&self, purpose: Purpose) -> Option<SignIn> {
+        (self.purpose == purpose).then_some(self.sign_in)
     }
 }
 

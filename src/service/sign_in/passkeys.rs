@@ -1,4 +1,4 @@
-//! Signing in and confirming an approval with a passkey.
+//! Signing in, and confirming one's presence, with a passkey.
 //!
 //! Issuers share an origin, and so a relying party. What keeps them apart is that every challenge
 //! and every credential is stored under its issuer.
@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use time::Duration;
 use webauthn_rs::prelude::{self as webauthn, Url, Webauthn, WebauthnBuilder, WebauthnError};
 
-use super::{Person, Presence, Visit};
+use super::{Person, Presence, Purpose, Visit};
 use crate::domain::authorization::SignIn;
 use crate::domain::claims::AuthMethod;
-use crate::domain::id::{ApprovalId, UserId};
+use crate::domain::id::UserId;
 use crate::domain::passkey::Passkey;
 use crate::domain::text::FreeObject;
 use crate::service::{Change, Error, Origin, Result, limits};
@@ -74,7 +74,7 @@ pub async fn finish_sign_in(visit: &Visit, assertion: &Assertion) -> Result<Pers
 #[derive(Serialize, Deserialize)]
 struct Confirming {
     user: UserId,
-    approval: ApprovalId,
+    purpose: Purpose,
     state: webauthn::PasskeyAuthentication,
 }
 
@@ -86,14 +86,14 @@ impl Ticket for Confirming {
     }
 }
 
-pub async fn begin_confirmation(person: &Person, approval: ApprovalId) -> Result<Ceremony> {
+pub async fn begin_confirmation(person: &Person, purpose: Purpose) -> Result<Ceremony> {
     limits::charge_user(&person.app, &person.tenant, person.user.id)?;
     let stored =
         store::passkeys::of_user(&mut *person.app.db().await?, person.tenant.id(), person.user.id)
             .await?;
     let keys = stored.iter().map(credential_of).collect::<Result<Vec<_>>>()?;
     let (challenge, state) = relying_party(person)?.start_passkey_authentication(&keys)?;
-    let ticket = Confirming { user: person.user.id, approval, state };
+    let ticket = Confirming { user: person.user.id, purpose, state };
     Ok(Ceremony {
         ceremony: person.remember(&ticket, CEREMONY_LIFETIME).await?,
         options: json!(challenge.public_key),
@@ -101,7 +101,7 @@ pub async fn begin_confirmation(person: &Person, approval: ApprovalId) -> Result
 }
 
 pub async fn finish_confirmation(person: &Person, assertion: &Assertion) -> Result<Presence> {
-    let Confirming { approval, state, .. } = person.recall(&assertion.ceremony).await?;
+    let Confirming { purpose, state, .. } = person.recall(&assertion.ceremony).await?;
     let mut change = person.change().await?;
     let check = |_: &_| {
         Ok(relying_party(person)?.finish_passkey_authentication(&assertion.credential, &state)?)
@@ -111,7 +111,7 @@ pub async fn finish_confirmation(person: &Person, assertion: &Assertion) -> Resu
         return Err(Error::Forbidden("that passkey is somebody else's".into()));
     }
     change.commit().await?;
-    Ok(Presence { approval, sign_in })
+    Ok(Presence { purpose, sign_in })
 }
 
 /// Checks an assertion against the stored credential, and moves that one's counter on.
@@ -121,6 +121,7 @@ async fn use_passkey(
     assertion: &Assertion,
     check: impl FnOnce(&webauthn::Passkey) -> Result<webauthn::AuthenticationResult>,
 ) -> Result<(UserId, SignIn)> {
+    check_client_data(&assertion.credential.response.client_data_json)?;
     let id = assertion.credential.get_credential_id();
     let unknown = || {
         Error::Forbidden(format!(
@@ -136,6 +137,11 @@ async fn use_passkey(
     (passkey.credential, passkey.last_used_at) = (stored_form(&credential)?, Some(change.now));
     record::update(change.db(), &passkey).await?;
     Ok((passkey.user_id, SignIn { method: AuthMethod::Webauthn, at: change.now }))
+}
+
+pub(super) fn check_client_data(json: &[u8]) -> Result<()> {
+    crate::domain::json::check(json)
+        .map_err(|error| Error::invalid("clientDataJSON", format!("is not valid JSON: {error}")))
 }
 
 fn credential_of(passkey: &Passkey) -> Result<webauthn::Passkey> {

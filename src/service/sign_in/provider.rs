@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use time::Duration;
 
-use super::{Person, Presence, SESSION_LIFETIME, Visit};
+use super::{Person, Presence, Purpose, SESSION_LIFETIME, Visit};
 use crate::domain::Timestamp;
 use crate::domain::authorization::SignIn;
 use crate::domain::claims::AuthMethod;
@@ -37,6 +37,9 @@ pub enum Errand {
         user: UserId,
         approval: ApprovalId,
         answer: Answer,
+    },
+    AddPasskey {
+        user: UserId,
     },
 }
 
@@ -137,13 +140,17 @@ pub async fn finish(
     // Without the provider's word for it, the sign-in does not count as recent.
     let at = signed_in_at.unwrap_or(change.now - Duration::HOUR).min(change.now);
     let sign_in = SignIn { method: AuthMethod::Oidc, at };
-    let presence = match errand {
-        Errand::Confirm { user: asked, .. } if asked != user.id => {
+    let purpose = match errand {
+        Errand::Confirm { user: asked, .. } | Errand::AddPasskey { user: asked }
+            if asked != user.id =>
+        {
             return Err(refuse("signed in somebody else"));
         }
-        Errand::Confirm { approval, .. } => Some(Presence { approval, sign_in }),
+        Errand::Confirm { approval, .. } => Some(Purpose::Approval(approval)),
+        Errand::AddPasskey { .. } => Some(Purpose::NewPasskey),
         Errand::SignIn { .. } => None,
     };
+    let presence = purpose.map(|purpose| Presence { purpose, sign_in });
     Ok((Person::start(visit, change, user.id, sign_in).await?, errand, presence))
 }
 

@@ -4,11 +4,13 @@ use time::Duration;
 
 use super::TokenError;
 use super::client::unknown_client;
+use crate::domain::agent::Provenance;
 use crate::domain::claims::AuthMethod;
 use crate::domain::jose::{Jws, LEEWAY};
 use crate::domain::verifier::{Credential, Verifier};
 use crate::service::directory::{KnownAgent, View};
-use crate::service::{Result, remote};
+use crate::service::remote::{self, Source};
+use crate::service::{Result, limits};
 
 /// Bounds how long a spent `jti` is kept.
 const MAX_LIFETIME: Duration = Duration::HOUR;
@@ -38,7 +40,8 @@ pub async fn verify<'a>(view: &View<'_>, known: &'a KnownAgent, jws: &Jws) -> Re
     for verifier in verifiers {
         let (checked, method) = match &verifier.credential {
             Credential::AssertionKeys { keys } if is_agent("iss") && is_agent("sub") => {
-                if !remote::is_signed_by(app, tenant, keys, jws).await? {
+                let source = Source::vetted_if(agent.origin != Provenance::SelfRegistered);
+                if !remote::is_signed_by(app, tenant, keys, source, jws).await? {
                     continue;
                 }
                 (check_own(view, known, jws).await?, AuthMethod::PrivateKeyJwt)
@@ -95,6 +98,11 @@ async fn check_own(
         Err(why) => return Ok(Err(why)),
     };
     let value = format!("assertion {} {jti}", known.agent.id);
-    let is_new = view.app.spender.spend(tenant.id(), value, expiry + LEEWAY, None).await?;
-    Ok(if is_new { Ok(()) } else { Err("has been used before") })
+    let charge = limits::charge_assertion(view.app, tenant, &known.agent)?;
+    if view.app.spender.spend(tenant.id(), value, expiry + LEEWAY, None).await? {
+        return Ok(Ok(()));
+    }
+    // Anybody who saw it can replay it.
+    charge.refund();
+    Ok(Err("has been used before"))
 }

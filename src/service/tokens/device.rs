@@ -49,7 +49,8 @@ pub async fn start(
     let mut change = Change::begin(call.app, call.origin(view, actor)).await?;
     let pool =
         Pool::hold(&mut change, call.issuer, format!("device {agent} {proven}"), MAX_PENDING)
-            .await?;
+            .await?
+            .for_stranger((!proven).then_some(call.from));
     let approval = pool
         .ask(&mut change, Draft { question, agent: Some(agent), user: None, topic: None })
         .await?;

@@ -9,6 +9,7 @@ use super::{Ask, Call, Issued, TokenError};
 use crate::domain::agent::Grant;
 use crate::domain::delegation::Basis;
 use crate::domain::jose::Jws;
+use crate::domain::text::AbsoluteUri;
 
 pub async fn grant(
     call: Call<'_>,
@@ -63,5 +64,9 @@ fn check(minting: &Minting<'_>, token: &Jws) -> Result<Option<String>, &'static 
     }
     let listed = token.list("resource");
     let asked = listed.iter().find(|&&resource| Some(resource) == minting.ask.resource.as_deref());
-    Ok(asked.or(listed.first()).map(|resource| (*resource).to_owned()))
+    let resource = asked.or(listed.first()).map(|it| AbsoluteUri::try_from((*it).to_owned()));
+    let resource = resource
+        .transpose()
+        .map_err(|_| "has a resource that is not an absolute URI of at most 2,000 characters")?;
+    Ok(resource.map(|uri| uri.to_string()))
 }

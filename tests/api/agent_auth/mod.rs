@@ -7,6 +7,7 @@ mod execution;
 mod hosts;
 mod recorded;
 mod signatures;
+mod strangers;
 
 use self::client::{Host, Key, Task};
 use crate::support::receiver::Receiver;

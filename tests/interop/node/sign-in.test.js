@@ -107,8 +107,10 @@ test("a person adds and removes passkeys, but never their last", async (t) => {
   assert.match(await tab.complaint(), /only way to sign in/);
   await tab.press("Cancel");
 
+  await tab.complete("Add a passkey");
   await tab.changeDevice();
-  await tab.complete("Add a passkey", { Name: "Phone" });
+  await tab.fill({ Name: "Phone" });
+  await tab.submit("Create passkey");
   await tab.complete("Remove", {}, tab.row("Passkey").filter({ hasNotText: "Phone" }));
   await tab.submit("Sign out");
   await tab.submit("Sign in with a passkey");

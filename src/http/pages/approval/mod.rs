@@ -15,15 +15,15 @@ use super::view::{Field, Form, Page, button_link, buttons, notice};
 use super::{go_to, sign_in};
 use crate::domain::Fields;
 use crate::domain::approval::Approval;
-use crate::domain::id::TrustedIssuerId;
+
+use super::confirmation::{self, Confirmation};
 use crate::http::extract::Query;
 use crate::http::problem::Result;
 use crate::service::Error;
 use crate::service::approvals::{self, Answer};
-use crate::service::sign_in::Person;
-use crate::service::sign_in::passkeys::{self, Assertion, Ceremony};
+use crate::service::sign_in::passkeys::{self, Ceremony};
 use crate::service::sign_in::provider::Errand;
-use crate::store;
+use crate::service::sign_in::{Person, Purpose};
 
 #[derive(Deserialize)]
 pub struct Code {
@@ -42,17 +42,11 @@ pub async fn page(person: Person, Query(Code { code }): Query<Code>) -> Result<R
         found => found?,
     };
     let (page, fields) = wording::question(&person, &approval).await?;
-    let (action, code) = (path(&person, "/approve"), approvals::code_of(&person.app, &approval));
-    let yes = match confirming_provider(&person).await? {
-        None => Form::new("POST", action.clone(), "Approve with passkey")
-            .with_passkey("get", path(&person, "/approve/challenge"))
-            .sends(json!({"code": code, "approve": true})),
-        Some((provider, name)) => {
-            Form::new("POST", action.clone(), format!("Approve and confirm at {name}"))
-                .sends(json!({"code": code, "approve": true, "provider": provider}))
-        }
-    };
-    let no = Form::new("POST", action, "Reject").sends(json!({"code": code, "approve": false}));
+    let code = approvals::code_of(&person.app, &approval);
+    let (db, sends) = (&mut *person.app.db().await?, json!({"code": code, "approve": true}));
+    let yes = confirmation::form(&person, db, "/approve", "Approve", sends).await?;
+    let no = Form::new("POST", path(&person, "/approve"), "Reject")
+        .sends(json!({"code": code, "approve": false}));
     Ok(page.with(yes.fields(fields).primary()).with(no).into_response())
 }
 
@@ -64,23 +58,6 @@ fn code_page(person: &Person, complaint: Option<&str>) -> Page {
         .lead(lead)
         .with_any(complaint.map(notice))
         .with(form.primary())
-}
-
-/// The provider at which somebody who did not come by passkey confirms.
-async fn confirming_provider(person: &Person) -> Result<Option<(TrustedIssuerId, &str)>> {
-    if person.sign_in.method == crate::domain::claims::AuthMethod::Webauthn {
-        return Ok(None);
-    }
-    let links = store::trusted_issuers::links_of_user(
-        &mut *person.app.db().await?,
-        person.tenant.id(),
-        person.user.id,
-    )
-    .await?;
-    let mut providers = person.tenant.providers();
-    Ok(providers
-        .find(|it| links.iter().any(|link| link.trusted_issuer_id == it.id))
-        .map(|it| (it.id, it.label())))
 }
 
 async fn find(person: &Person, code: &str) -> std::result::Result<Approval, Error> {
@@ -99,13 +76,11 @@ async fn find(person: &Person, code: &str) -> std::result::Result<Approval, Erro
 #[derive(Deserialize)]
 struct Sent {
     code: String,
-    passkey: Option<Assertion>,
-    provider: Option<TrustedIssuerId>,
 }
 
 pub async fn challenge(person: Person, fields: Fields) -> Result<Json<Ceremony>> {
     let approval = find(&person, &fields.parse::<Sent>()?.code).await?;
-    Ok(Json(passkeys::begin_confirmation(&person, approval.id).await?))
+    Ok(Json(passkeys::begin_confirmation(&person, Purpose::Approval(approval.id)).await?))
 }
 
 pub async fn answer(person: Person, fields: Fields) -> Result<Response> {
@@ -117,7 +92,8 @@ pub async fn answer(person: Person, fields: Fields) -> Result<Response> {
         found => found,
     }?
     .id;
-    let presence = match (sent.passkey, sent.provider) {
+    let Confirmation { passkey, provider } = fields.parse()?;
+    let presence = match (passkey, provider) {
         (Some(assertion), _) => Some(passkeys::finish_confirmation(&person, &assertion).await?),
         (_, Some(provider)) => {
             return sign_in::set_out(
