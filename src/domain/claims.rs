@@ -207,6 +207,8 @@ impl Claims {
             delegation: delegation.id,
             method: self.auth_method,
             epoch: agent.token_epoch,
+            bound: case.is_bound,
+            targeted: case.audience.is_some(),
         }));
         self.lineage = lineage;
     }
@@ -267,6 +269,12 @@ pub struct Link {
     pub delegation: DelegationId,
     pub method: AuthMethod,
     pub epoch: i64,
+    /// Whether this agent's token was bound to a key.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub bound: bool,
+    /// Whether it named a resource, which is then that of every token below.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub targeted: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -2,7 +2,7 @@
 
 use super::{Case, Party, Refusal, check_party, scopes};
 use crate::domain::Timestamp;
-use crate::domain::agent::Grant;
+use crate::domain::claims::Link;
 use crate::domain::delegation::Delegation;
 use crate::domain::scope::Scopes;
 use crate::domain::user::User;
@@ -43,8 +43,21 @@ impl Bounds {
 pub struct Ancestor<'a> {
     pub party: Party<'a>,
     pub delegation: &'a Delegation,
-    pub grant: Grant,
-    pub epoch: i64,
+    pub link: Link,
+}
+
+impl Ancestor<'_> {
+    /// The token below must keep to this agent's policy, and this agent's own token must still
+    /// be good, though it may be less strict.
+    fn check(&self, below: &Case<'_>) -> Result<(), Refusal> {
+        let Link { method, epoch, bound, targeted, .. } = self.link;
+        let (grant, audience) = (method.grant(), below.audience.filter(|_| targeted));
+        let own = Case { grant, audience, is_bound: bound, ..*below };
+        match check_party(below, &self.party, grant, epoch) {
+            Err(refusal @ (Refusal::Target(_) | Refusal::Unbound)) => Err(refusal),
+            _ => check_party(&own, &self.party, grant, epoch).map_err(|_| Refusal::Ancestor),
+        }
+    }
 }
 
 impl Behalf<'_> {
@@ -60,11 +73,10 @@ impl Behalf<'_> {
         if self.ancestors.len() as i64 >= depth {
             return Err(Refusal::TooDeep(depth));
         }
-        for Ancestor { party, delegation, grant, epoch } in self.ancestors {
-            match check_party(case, party, *grant, *epoch) {
-                Ok(()) if holds_for(delegation, party) => {}
-                Err(refusal @ (Refusal::Target(_) | Refusal::Unbound)) => return Err(refusal),
-                _ => return Err(Refusal::Ancestor),
+        for ancestor in self.ancestors {
+            ancestor.check(case)?;
+            if !holds_for(ancestor.delegation, &ancestor.party) {
+                return Err(Refusal::Ancestor);
             }
         }
         if let Some(bounds) = self.bounds {
@@ -82,7 +94,8 @@ impl Behalf<'_> {
     pub(super) fn allows(&self, scope: &str) -> bool {
         let own = &self.user.spec.scopes;
         let passes = |it: &Ancestor<'_>| {
-            it.delegation.scopes.contains(scope) && scopes::may_hold(&it.party, it.grant, scope)
+            it.delegation.scopes.contains(scope)
+                && scopes::may_hold(&it.party, it.link.method.grant(), scope)
         };
         (if self.vouched { own.admits(scope) } else { own.contains(scope) })
             && self.bounds.is_none_or(|bounds| bounds.scopes.contains(scope))

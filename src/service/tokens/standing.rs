@@ -31,8 +31,7 @@ impl Standing {
         let ancestor = |Step { known, delegation, link }: &'a Step| Ancestor {
             party: known.party(tenant, now),
             delegation,
-            grant: link.method.grant(),
-            epoch: link.epoch,
+            link: *link,
         };
         self.above.iter().map(ancestor).collect()
     }
