@@ -80,17 +80,6 @@ impl Delegation {
     }
 }
 
-/// `roots`, and all that stands below them among `all`.
-pub fn with_descendants(all: &[Delegation], mut roots: Vec<DelegationId>) -> Vec<DelegationId> {
-    let mut next = 0;
-    while let Some(&parent) = roots.get(next) {
-        let children = all.iter().filter(|it| it.parent_id == Some(parent)).map(|it| it.id);
-        roots.extend(children.filter(|child| !roots.contains(child)).collect::<Vec<_>>());
-        next += 1;
-    }
-    roots
-}
-
 /// The terms that a delegation is to have.
 #[derive(Debug, PartialEq)]
 pub struct Cover {

@@ -11,9 +11,7 @@ use crate::crypto::random;
 use crate::domain::activity::Usage;
 use crate::domain::agent::Agent;
 use crate::domain::approval::Approval;
-use crate::domain::delegation::{
-    Basis, Cover, Delegation, DelegationStatus, Need, with_descendants,
-};
+use crate::domain::delegation::{Basis, Cover, Delegation, DelegationStatus, Need};
 use crate::domain::id::{AgentId, DelegationId, IssuerId, UserId};
 use crate::domain::permission::Area;
 use crate::domain::scope::Scopes;
@@ -142,18 +140,13 @@ pub async fn revoke_own(person: &Person, id: DelegationId) -> Result<Delegation>
 /// Ends all that the user has given this agent, and all below, and bars the agent until the user
 /// approves it again. A device that never proved to be the agent takes only itself down.
 async fn end(mut change: Change<'_>, target: Delegation) -> Result<Delegation> {
-    let mut all = hold(&mut change, target.issuer_id, target.user_id).await?;
-    if target.status == DelegationStatus::Active && all.iter().all(|it| it.id != target.id) {
-        all.push(target.clone());
-    }
-    let bars = |it: &Delegation| target.basis != Basis::Unproven && it.agent_id == target.agent_id;
-    let roots = all.iter().filter(|it| it.id == target.id || bars(it)).map(|it| it.id).collect();
-    let ending = with_descendants(&all, roots);
-    for delegation in
-        all.iter().filter(|it| it.status == DelegationStatus::Active && ending.contains(&it.id))
-    {
-        let mut delegation = Edit::of(delegation.clone());
-        (delegation.status, delegation.bars_agent) = (DelegationStatus::Revoked, bars(&delegation));
+    change.lock::<User>(target.issuer_id, target.user_id).await?;
+    let now = change.now;
+    let barred = Some(target.agent_id).filter(|_| target.basis != Basis::Unproven);
+    for delegation in store::delegations::to_end(change.db(), &target, barred, now).await? {
+        let bars = barred == Some(delegation.agent_id);
+        let mut delegation = Edit::of(delegation);
+        (delegation.status, delegation.bars_agent) = (DelegationStatus::Revoked, bars);
         change.save_as("revoked", delegation).await?;
     }
     let revoked = record::find(change.db(), target.issuer_id, target.id).await?.found()?;

@@ -65,6 +65,26 @@ pub async fn in_force(
     )
 }
 
+/// What revoking `target` ends: itself, the user's live delegations to `agent`, and the live ones
+/// below any of that agent's, even past a link that has expired.
+pub async fn to_end(
+    db: &mut Db,
+    target: &Delegation,
+    agent: Option<AgentId>,
+    now: Timestamp,
+) -> Result<Vec<Delegation>> {
+    let rest = "AND user_id = $2 AND status = 'active' AND (id = $3 OR expires_at > $5) AND id IN (
+                    WITH RECURSIVE below AS (
+                        SELECT id FROM delegations
+                        WHERE issuer_id = $1 AND user_id = $2 AND (id = $3 OR agent_id = $4)
+                        UNION SELECT d.id FROM delegations d JOIN below
+                        ON d.issuer_id = $1 AND d.user_id = $2 AND d.parent_id = below.id)
+                    SELECT id FROM below)
+                ORDER BY id";
+    let query = sqlx::query(select::<Delegation>(rest)).bind(target.issuer_id).bind(target.user_id);
+    read_all(&query.bind(target.id).bind(agent).bind(now).fetch_all(db).await?)
+}
+
 /// Ends the agent's delegations and all below them.
 pub async fn end_for_agent(db: &mut Db, issuer: IssuerId, agent: AgentId) -> Result<()> {
     let sql = "WITH RECURSIVE below AS (
