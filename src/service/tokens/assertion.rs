@@ -37,18 +37,21 @@ pub async fn verify<'a>(view: &View<'_>, known: &'a KnownAgent, jws: &Jws) -> Re
     // One whose time has not run out goes first, as when a key was added again.
     let mut verifiers: Vec<_> = known.verifiers.iter().collect();
     verifiers.sort_by_key(|verifier| verifier.is_expired(app.now()));
+    // Keys that cannot be fetched are the answer only if no other verifier holds.
+    let mut unreachable = None;
+    let mut holds = |signed: Result<bool>| signed.map_err(|it| unreachable = Some(it)) == Ok(true);
     for verifier in verifiers {
         let (checked, method) = match &verifier.credential {
             Credential::AssertionKeys { keys } if is_agent("iss") && is_agent("sub") => {
                 let source = Source::vetted_if(agent.origin != Provenance::SelfRegistered);
-                if !remote::is_signed_by(app, tenant, keys, source, jws).await? {
+                if !holds(remote::is_signed_by(app, tenant, keys, source, jws).await) {
                     continue;
                 }
                 (check_own(view, known, jws).await?, AuthMethod::PrivateKeyJwt)
             }
             Credential::Federated(workload) if workload.is_named_by(jws) => {
                 let Some(trusted) = tenant.trusted(&workload.issuer) else { continue };
-                if !remote::is_signed_by_issuer(app, tenant, trusted, jws).await? {
+                if !holds(remote::is_signed_by_issuer(app, tenant, trusted, jws).await) {
                     continue;
                 }
                 // A platform hands out one token for many calls, so it is not spent.
@@ -60,7 +63,7 @@ pub async fn verify<'a>(view: &View<'_>, known: &'a KnownAgent, jws: &Jws) -> Re
             .map(|()| (verifier, method))
             .map_err(|why| TokenError::Client(format!("the client_assertion {why}"))));
     }
-    Ok(Err(unknown_client()))
+    unreachable.map_or(Ok(Err(unknown_client())), Err)
 }
 
 async fn check_own(
