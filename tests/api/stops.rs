@@ -1,6 +1,7 @@
 //! Stop means stop: every stop against every grant, asked on a node that has the agent cached.
 
 use crate::support::agent::Proof;
+use crate::support::ways::{Stage, Way};
 use crate::support::*;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -14,17 +15,19 @@ enum Stop {
     LowTrust,
     NoGrants,
     Allowlist,
+    RequireDpop,
     DisableResource,
     SuspendIssuer,
 }
 
 const INVALID_CLIENT: (u16, &str) = (401, "invalid_client");
 const SUSPENDED: (u16, &str) = (403, "agent_suspended");
+const UNBOUND: (u16, &str) = (400, "invalid_dpop_proof");
 
-/// The refusal for a secret, the refusal in AID, and introspection's reason.
+/// The refusal in OAuth, the refusal in AID, and introspection's reason.
 type Expected = ((u16, &'static str), (u16, &'static str), &'static str);
 
-const TABLE: [(Stop, Expected); 11] = [
+const TABLE: [(Stop, Expected); 12] = [
     (Stop::Suspend, (INVALID_CLIENT, SUSPENDED, "agent_suspended")),
     (Stop::Block, (INVALID_CLIENT, SUSPENDED, "agent_suspended")),
     (Stop::Revoke, (INVALID_CLIENT, (403, "access_denied"), "agent_not_found")),
@@ -34,6 +37,7 @@ const TABLE: [(Stop, Expected); 11] = [
     (Stop::LowTrust, (INVALID_CLIENT, SUSPENDED, "agent_suspended")),
     (Stop::NoGrants, ((400, "unauthorized_client"), (400, "unauthorized_client"), "invalid_token")),
     (Stop::Allowlist, ((400, "invalid_target"), (400, "invalid_target"), "invalid_token")),
+    (Stop::RequireDpop, (UNBOUND, UNBOUND, "invalid_token")),
     (Stop::DisableResource, ((400, "invalid_target"), (400, "invalid_target"), "invalid_token")),
     (Stop::SuspendIssuer, (INVALID_CLIENT, SUSPENDED, "agent_suspended")),
 ];
@@ -57,6 +61,7 @@ fn changes(stop: Stop, w: &World, agent: &Agent, resource: &str) -> (String, Val
             (json!({"expires_at": w.millis(Duration::ZERO)}), Some(json!({"expires_at": null})))
         }
         Stop::LowTrust => (policy("min_trust_score", 0.9.into()), Some(json!({"policy": null}))),
+        Stop::RequireDpop => (policy("require_dpop", true.into()), Some(json!({"policy": null}))),
         Stop::NoGrants => (json!({"grant_types": []}), None),
         Stop::Allowlist => {
             (policy("allowed_audiences", json!(["urn:a:b"])), Some(json!({"policy": null})))
@@ -65,50 +70,101 @@ fn changes(stop: Stop, w: &World, agent: &Agent, resource: &str) -> (String, Val
     (agent.path.clone(), make, undo)
 }
 
-/// Every way for an agent to get a token.
-#[derive(Debug, Clone, Copy)]
-enum Way {
-    Secret,
-    Aid,
-}
-
-impl Way {
-    const ALL: [Self; 2] = [Self::Secret, Self::Aid];
-
-    /// An agent, and two requests of its that are ready to be sent.
-    async fn prepare(self, w: &World) -> (Agent, [Call; 2]) {
-        let agent = match self {
-            Self::Secret => w.agent().await,
-            Self::Aid => w.aid_agent().await,
-        };
-        let calls = [(); 2].map(|()| w.ask(&agent, &[("resource", API)]));
-        (agent, calls)
-    }
-}
-
-#[tokio::test]
-async fn every_stop_holds_against_every_grant_on_another_node() {
+async fn every_stop_holds_against(ways: &[Way]) {
     let w = World::start().await;
     let (other, resource) = (w.second_node().await, w.resource(API, &[]).await);
-    for (stop, (by_secret, in_aid, reason)) in TABLE {
-        for way in Way::ALL {
+    let stage = Stage::set(&other).await;
+    for (stop, (in_oauth, in_aid, reason)) in TABLE {
+        for &way in ways {
             println!("{stop:?} against {way:?}");
-            let (agent, [before, after]) = way.prepare(&other).await;
-            let token = before.await.token();
-            assert_eq!(other.introspect(&token).await["active"], true);
-
+            let (agent, token, next) = prepare(&stage, way).await;
             let (path, make, undo) = changes(stop, &w, &agent, &resource[..36]);
             let made = if stop == Stop::Delete { w.delete(&path) } else { w.patch(&path, make) };
             assert!(made.await.status < 300);
             let (status, code) =
-                if matches!(agent.proof, Proof::Aid(_)) { in_aid } else { by_secret };
-            after.await.refused(status, code);
+                if matches!(agent.proof, Proof::Aid(_)) { in_aid } else { in_oauth };
+            next.await.refused(status, code);
             assert_eq!(other.introspect(&token).await, json!({"active": false, "reason": reason}));
 
             if let Some(undo) = undo {
                 w.patch(&path, undo).await.data();
-                assert_eq!(other.introspect(&token).await["active"], true);
+                assert!(other.is_active(&token).await);
             }
+        }
+    }
+}
+
+/// An agent, a live token of its, and its next request, ready to be sent.
+async fn prepare(stage: &Stage, way: Way) -> (Agent, String, Call) {
+    let agent = stage.agent(way).await;
+    let token = stage.request(way, &agent).await.await.token();
+    let next = stage.request(way, &agent).await;
+    assert!(stage.ada.world.is_active(&token).await);
+    (agent, token, next)
+}
+
+#[tokio::test]
+async fn every_stop_holds_on_another_node_against_an_agent_as_itself() {
+    every_stop_holds_against(&Way::AS_ITSELF).await;
+}
+
+#[tokio::test]
+async fn every_stop_holds_on_another_node_against_an_agent_for_a_user() {
+    every_stop_holds_against(&Way::FOR_A_USER).await;
+}
+
+#[tokio::test]
+async fn revoking_all_tokens_ends_what_a_user_approved_but_lets_the_agent_start_again() {
+    let w = World::start().await;
+    let (other, _) = (w.second_node().await, w.resource(API, &[]).await);
+    let stage = Stage::set(&other).await;
+    for way in Way::all() {
+        println!("{way:?}");
+        let (agent, token, next) = prepare(&stage, way).await;
+        w.post(&format!("{}/revoke-tokens", agent.path), json!({})).await.data();
+        assert!(!other.is_active(&token).await);
+        if matches!(way, Way::Device | Way::Code | Way::Refresh) {
+            next.await.refused(400, "invalid_grant");
+        }
+        assert!(other.is_active(&stage.request(way, &agent).await.await.token()).await);
+    }
+}
+
+#[tokio::test]
+async fn a_revoked_delegation_holds_against_every_grant_for_a_user() {
+    let w = World::start().await;
+    let stage = Stage::set(&w.second_node().await).await;
+    for way in Way::FOR_A_USER {
+        println!("{way:?}");
+        let (agent, token, next) = prepare(&stage, way).await;
+        w.revoke_delegation(&agent).await;
+        let was_approved = matches!(way, Way::Device | Way::Code | Way::Refresh);
+        next.await.refused(400, if was_approved { "invalid_grant" } else { "consent_required" });
+        assert!(!stage.ada.world.is_active(&token).await);
+    }
+}
+
+#[tokio::test]
+async fn a_stopped_or_deleted_user_holds_against_every_grant_for_them() {
+    for status in ["suspended", "deleted"] {
+        let w = World::start().await;
+        let stage = Stage::set(&w.second_node().await).await;
+        let mut prepared = Vec::new();
+        for way in Way::FOR_A_USER {
+            prepared.push((way, prepare(&stage, way).await));
+        }
+        let user = format!("/users/{}", stage.ada.user);
+        match status {
+            "deleted" => w.delete(&user).await.is(204),
+            _ => w.patch(&user, json!({"status": status})).await.is(200),
+        };
+        for (way, (_, token, next)) in prepared {
+            println!("{status} against {way:?}");
+            let is_bad_subject =
+                way == Way::Exchange || (way, status) == (Way::TrustedExchange, "deleted");
+            next.await
+                .refused(400, if is_bad_subject { "invalid_request" } else { "invalid_grant" });
+            assert!(!stage.ada.world.is_active(&token).await);
         }
     }
 }

@@ -8,6 +8,7 @@ use ed25519_dalek::{Signer, SigningKey};
 use super::*;
 
 pub const AID_GRANT: &str = "urn:aid:agent-identity";
+pub const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 
 #[derive(Clone)]
 pub struct Agent {
@@ -21,6 +22,11 @@ pub struct Agent {
 pub enum Proof {
     Secret(String),
     Aid(AidKey),
+    /// Signs a new assertion for each request.
+    Key(Key),
+    /// Sent as it is.
+    Assertion(String),
+    None,
 }
 
 impl Agent {
@@ -28,8 +34,17 @@ impl Agent {
         Self { path: format!("/agents/{id}"), id, proof }
     }
 
+    /// A caller who sends this client id and nothing else.
+    pub fn unproved(id: &str) -> Self {
+        Self::new(id.into(), Proof::None)
+    }
+
+    pub fn proving(&self, proof: Proof) -> Self {
+        Self { proof, ..self.clone() }
+    }
+
     pub fn secret(&self) -> &str {
-        let Proof::Secret(secret) = &self.proof else { panic!("an AID agent has no secret") };
+        let Proof::Secret(secret) = &self.proof else { panic!("this agent has no secret") };
         secret
     }
 
@@ -56,6 +71,18 @@ impl World {
         Agent::new(id, Proof::Secret(verifier.created().text("secret")))
     }
 
+    /// An agent with the scopes `read` and `write` and this verifier alone.
+    pub async fn agent_proving(&self, verifier: Value, proof: Proof) -> Agent {
+        let id = self.create("/agents", json!({"name": "job", "scopes": ["read", "write"]})).await;
+        self.create(&format!("/agents/{id}/verifiers"), verifier).await;
+        Agent::new(id, proof)
+    }
+
+    pub async fn agent_with_key(&self, key: &Key) -> Agent {
+        let verifier = json!({"type": "public_key", "public_key": key.jwk()});
+        self.agent_proving(verifier, Proof::Key(key.clone())).await
+    }
+
     pub async fn role(&self, scopes: &[&str]) -> i64 {
         let name = format!("role-{}", rand::random::<u32>());
         self.create("/roles", json!({"name": name, "scopes": scopes})).await.parse().unwrap()
@@ -70,19 +97,31 @@ impl World {
 
     /// Asks for a token by the agent's own grant.
     pub fn ask(&self, agent: &Agent, more: &[(&str, &str)]) -> Call {
-        let call = self.public(Method::POST, "/oauth/token");
-        match &agent.proof {
-            Proof::Secret(_) => call
-                .basic(&agent.credentials())
-                .form(&[&[("grant_type", "client_credentials")], more].concat()),
+        let is_aid = matches!(agent.proof, Proof::Aid(_));
+        self.grant(agent, if is_aid { AID_GRANT } else { "client_credentials" }, more)
+    }
+
+    pub fn grant(&self, agent: &Agent, grant_type: &str, more: &[(&str, &str)]) -> Call {
+        self.as_client(agent, "/oauth/token", &[&[("grant_type", grant_type)], more].concat())
+    }
+
+    /// Posts a form with whatever the agent proves itself by.
+    pub fn as_client(&self, agent: &Agent, path: &str, form: &[(&str, &str)]) -> Call {
+        let (call, id) = (self.public(Method::POST, path), ("client_id", &*agent.id));
+        let assertion = match &agent.proof {
+            Proof::Secret(_) => return call.basic(&agent.credentials()).form(form),
+            Proof::None => return call.form(&[form, &[id]].concat()),
             Proof::Aid(key) => {
                 let (identity, proof) =
                     (key.identity(), key.proof(&self.url(), self.clock.unix_seconds()));
-                let own =
-                    [("grant_type", AID_GRANT), ("agent_identity", &identity), ("proof", &proof)];
-                call.form(&[&own, more].concat())
+                let own = [("agent_identity", &*identity), ("proof", &proof)];
+                return call.form(&[form, &own].concat());
             }
-        }
+            Proof::Key(key) => &self.client_assertion(key, &agent.id, json!({})),
+            Proof::Assertion(assertion) => assertion,
+        };
+        let own = [id, ("client_assertion_type", ASSERTION_TYPE), ("client_assertion", assertion)];
+        call.form(&[form, &own].concat())
     }
 
     pub async fn token(&self, agent: &Agent) -> String {

@@ -1,12 +1,16 @@
 //! A running Deputy with one issuer, and short ways of talking to it.
 
+pub mod acting;
 pub mod agent;
 pub mod browser;
 pub mod call;
+pub mod key;
 mod passkey;
 pub mod postgres;
 pub mod process;
 pub mod receiver;
+pub mod trusted;
+pub mod ways;
 
 use std::sync::Arc;
 
@@ -20,6 +24,7 @@ pub use time::Duration;
 pub use self::agent::{Agent, claims, header};
 pub use self::browser::Browser;
 pub use self::call::{Call, Reply, Text};
+pub use self::key::Key;
 
 pub const MASTER_KEY: &str = "MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
 pub const ROOT_KEY: &str = "key_00000000000000000000000000000001:a-secret-for-the-tests";

@@ -1,0 +1,24 @@
+//! Agents that act for people.
+
+mod chains;
+mod consent;
+mod device;
+mod exchange;
+mod passji;
+mod random_chains;
+mod refresh;
+mod trusted;
+
+use crate::support::*;
+
+/// Asserts that no delegation exists or was asked for, and that no exchange was logged.
+pub async fn assert_nothing_granted(w: &World) {
+    assert_eq!(w.count("delegations").await, 0);
+    assert_eq!(w.count("approvals WHERE agent_id IS NOT NULL").await, 0);
+    assert!(!w.event_types("").await.contains(&"oauth.token.exchange".into()));
+}
+
+/// The code of the approval that a refused exchange leads to.
+fn consent_code(refusal: Reply) -> String {
+    parameter(&refusal.is(400).body.text("consent_uri"), "code")
+}

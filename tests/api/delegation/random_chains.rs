@@ -1,0 +1,211 @@
+//! Seeded random trees of exchanges, with random stops in between. No token may ever be wider,
+//! longer-lived or more alive than its parent, and none may die that no stop has reached.
+
+use std::collections::BTreeSet;
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::support::*;
+
+const SEEDS: u64 = 10;
+const STEPS: usize = 40;
+const AGENTS: usize = 4;
+const SCOPES: [&str; 4] = ["read", "write", "read:profile", "write:settings"];
+
+struct Token {
+    text: String,
+    claims: Value,
+    /// The places of its parent and its agent. The user's own token has neither.
+    from: Option<(usize, usize)>,
+    revoked: bool,
+}
+
+/// An agent, and what was last done to it.
+struct Holder {
+    agent: Agent,
+    suspended: bool,
+    policy: Value,
+}
+
+struct Run {
+    w: World,
+    random: StdRng,
+    user: String,
+    user_stopped: bool,
+    holders: Vec<Holder>,
+    tokens: Vec<Token>,
+}
+
+#[tokio::test]
+async fn no_token_is_ever_wider_longer_lived_or_more_alive_than_its_ancestors() {
+    let w = World::start().await;
+    let (mut deepest, mut partly_cut) = (0, 0);
+    for seed in 0..SEEDS {
+        let mut run = Run::start(&w, seed).await;
+        for step in 0..STEPS {
+            println!("seed {seed}, step {step}");
+            if step < 6 || run.random.random_bool(0.6) {
+                run.exchange().await;
+            } else {
+                run.disturb().await;
+                let alive = run.check().await;
+                partly_cut += usize::from(alive > 1 && alive < run.tokens.len());
+            }
+        }
+        run.check().await;
+        let depths =
+            run.tokens.iter().map(|it| it.claims["act"].to_string().matches("sub").count());
+        deepest = depths.fold(deepest, usize::max);
+    }
+    assert!(
+        deepest == 5 && partly_cut > 40,
+        "too tame: depth {deepest}, {partly_cut} partial cuts"
+    );
+}
+
+impl Run {
+    async fn start(w: &World, seed: u64) -> Self {
+        let person = w.person(&format!("{seed}@example.com"), json!({"scopes": SCOPES})).await;
+        let text = person.own_tokens(&[("scope", &SCOPES.join(" "))]).await.text("access_token");
+        let mut holders = Vec::new();
+        for _ in 0..AGENTS {
+            let agent = w.delegate_with(json!({"scopes": SCOPES})).await;
+            holders.push(Holder { agent, suspended: false, policy: json!({}) });
+        }
+        let tokens = vec![Token { claims: claims(&text), text, from: None, revoked: false }];
+        let (w, random) = (w.clone(), StdRng::seed_from_u64(seed));
+        Self { w, random, user: person.user, user_stopped: false, holders, tokens }
+    }
+
+    fn some_scopes(&mut self) -> Vec<&'static str> {
+        SCOPES.into_iter().filter(|_| self.random.random_bool(0.7)).collect()
+    }
+
+    async fn exchange(&mut self) {
+        let (count, holder) = (self.tokens.len(), self.random.random_range(0..AGENTS));
+        // The later of two, to make chains deep.
+        let parent = self.random.random_range(0..count).max(self.random.random_range(0..count));
+        let scope =
+            if self.random.random_bool(0.3) { self.some_scopes().join(" ") } else { "".into() };
+        let resource =
+            ["", "", "", "", "", API, API, "urn:other:api"][self.random.random_range(0..8)];
+        let (w, above) = (&self.w, &self.tokens[parent]);
+        let form = [("scope", &*scope), ("resource", resource)];
+        let mut call = w.exchange(&self.holders[holder].agent, &above.text, &form);
+        if self.random.random_bool(if above.claims["cnf"].is_null() { 0.2 } else { 0.8 }) {
+            call = w.bound(call, &Key::ed25519());
+        }
+        let reply = call.await;
+        if reply.status != 200 {
+            return assert!([400, 401].contains(&reply.status), "{reply:?}");
+        }
+        let text = reply.token();
+        let (child, above) = (claims(&text), &above.claims);
+        assert!(scopes(&child).is_subset(&scopes(above)));
+        assert!(child["exp"].as_i64() <= above["exp"].as_i64());
+        assert!(resource_of(above).is_none_or(|it| Some(it) == resource_of(&child)));
+        assert!(above["cnf"].is_null() || !child["cnf"].is_null());
+        assert_eq!((&child["act"]["act"], &child["sub"]), (&above["act"], &above["sub"]));
+        self.tokens.push(Token {
+            text,
+            claims: child,
+            from: Some((parent, holder)),
+            revoked: false,
+        });
+        assert!(self.should_live(count), "a token came from something that was stopped");
+    }
+
+    /// Stops, narrows or restores something.
+    async fn disturb(&mut self) {
+        let (w, scopes, place) =
+            (self.w.clone(), self.some_scopes(), self.random.random_range(0..AGENTS));
+        let (holder, user) = (&mut self.holders[place], format!("/users/{}", self.user));
+        let status = |stopped| json!({"status": if stopped { "suspended" } else { "active" }, "status_reason": "a test"});
+        let mut ends_its_tokens = false;
+        match self.random.random_range(0..14) {
+            _ if self.user_stopped => {
+                self.user_stopped = false;
+                w.patch(&user, status(false)).await.data();
+            }
+            0 => {
+                self.user_stopped = true;
+                w.patch(&user, status(true)).await.data();
+            }
+            1 => drop(w.patch(&user, json!({"scopes": scopes})).await.data()),
+            2 | 3 => {
+                holder.suspended = !holder.suspended;
+                w.patch(&holder.agent.path, status(holder.suspended)).await.data();
+            }
+            choice @ 4..=8 => {
+                let policies = [
+                    json!({"enabled": false}),
+                    json!({"scope_ceiling": scopes}),
+                    json!({"require_dpop": true}),
+                    json!({"allowed_audiences": [API]}),
+                    json!({"max_token_ttl_seconds": 40}),
+                ];
+                holder.policy = policies[choice - 4].clone();
+                w.set_policy(&holder.agent, Value::Null).await;
+                w.set_policy(&holder.agent, holder.policy.clone()).await;
+            }
+            9 => {
+                w.post(&format!("{}/revoke-tokens", holder.agent.path), json!({})).await.data();
+                ends_its_tokens = true;
+            }
+            10 if !w.delegations_of(&holder.agent).await.is_empty() => {
+                w.revoke_delegation(&holder.agent).await;
+                ends_its_tokens = true;
+            }
+            11 => {
+                let place = self.random.random_range(0..self.tokens.len());
+                let token = &mut self.tokens[place];
+                w.admin(Method::POST, "/oauth/revoke")
+                    .form(&[("token", &token.text)])
+                    .await
+                    .is(200);
+                token.revoked = true;
+            }
+            _ => w.clock.advance(Duration::seconds(self.random.random_range(1..150))),
+        }
+        for token in &mut self.tokens {
+            token.revoked |= ends_its_tokens && token.from.is_some_and(|(_, held)| held == place);
+        }
+    }
+
+    fn should_live(&self, place: usize) -> bool {
+        let Token { claims, from, revoked, .. } = &self.tokens[place];
+        let chain_holds = from.is_none_or(|(parent, holder)| {
+            let Holder { suspended, policy, .. } = &self.holders[holder];
+            self.should_live(parent)
+                && !suspended
+                && policy["enabled"] != false
+                && (policy["require_dpop"] != true || !claims["cnf"].is_null())
+                && (policy["allowed_audiences"].is_null() || resource_of(claims) == Some(API))
+        });
+        let is_current = Some(self.w.clock.unix_seconds()) < claims["exp"].as_i64();
+        chain_holds && is_current && !revoked && !self.user_stopped
+    }
+
+    /// Returns how many tokens are active.
+    async fn check(&self) -> usize {
+        let asked = self.tokens.iter().map(|token| self.w.introspect(&token.text));
+        let states = futures_util::future::join_all(asked).await;
+        for (place, (token, state)) in self.tokens.iter().zip(&states).enumerate() {
+            assert_eq!(state["active"], self.should_live(place), "token {place}: {}", token.claims);
+            assert!(scopes(state).is_subset(&scopes(&token.claims)));
+            if let Some((parent, _)) = token.from {
+                assert!(scopes(state).is_subset(&scopes(&states[parent])), "token {place}");
+            }
+        }
+        states.iter().filter(|state| state["active"] == true).count()
+    }
+}
+
+fn scopes(claims: &Value) -> BTreeSet<&str> {
+    claims["scope"].as_str().unwrap_or_default().split_whitespace().collect()
+}
+
+fn resource_of(claims: &Value) -> Option<&str> {
+    claims["aud"].as_str().filter(|_| claims["aud"] != claims["client_id"])
+}

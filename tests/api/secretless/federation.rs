@@ -1,0 +1,114 @@
+//! An agent that presents its platform's token. The tokens have the shapes of the recipes in
+//! `docs/no-secrets.md`.
+
+use crate::support::agent::{ASSERTION_TYPE, Proof};
+use crate::support::key::unsigned;
+use crate::support::trusted::AUDIENCE;
+use crate::support::*;
+
+const CLUSTER: &str = "https://kubernetes.default.svc.cluster.local";
+const ACCOUNT: &str = "system:serviceaccount:support:triage";
+
+#[tokio::test]
+async fn a_kubernetes_token_is_good_again_and_again_until_it_expires() {
+    let w = World::start().await;
+    let key = Key::rsa();
+    let cluster = w.trust_with(CLUSTER, &key, json!({"jwks": key.jwks()})).await;
+    let pod = json!({"namespace": "support", "serviceaccount": {"name": "triage"}});
+    let token = json!({"sub": ACCOUNT, "aud": [AUDIENCE], "nbf": START, "kubernetes.io": pod});
+    let agent = cluster.workload(json!({}), token).await;
+    assert_eq!(race((0..3).map(|_| w.ask(&agent, &[])), 200).await, 3);
+    claims(&w.token(&agent).await).has(json!({"sub": agent.id, "auth_method": "federated"}));
+    w.clock.advance(Duration::seconds(630));
+    w.ask(&agent, &[]).await.refused(401, "invalid_client").says("has expired");
+}
+
+#[tokio::test]
+async fn a_github_job_must_have_every_listed_claim_exactly() {
+    let w = World::start().await;
+    let (key, issuer) = (Key::rsa(), "https://token.actions.githubusercontent.com");
+    let github = w.trust_with(issuer, &key, json!({"jwks": key.jwks()})).await;
+    let job = json!({
+        "sub": "repo:acme/triage:ref:refs/heads/main", "repository_id": "123456",
+        "event_name": "push", "run_id": "7",
+    });
+    let pinned = json!({"claims": {"repository_id": "123456", "event_name": "push"}});
+    let agent = github.workload(pinned, job.clone()).await;
+    let ask = |more| {
+        let token = github.sign(json!({"typ": "JWT"}), merged(job.clone(), more));
+        w.ask(&agent.proving(Proof::Assertion(token)), &[])
+    };
+    ask(json!({"run_id": "8"})).await.ok();
+    for more in [
+        json!({"repository_id": "654321"}),
+        json!({"repository_id": 123456}),
+        json!({"event_name": null}),
+        json!({"sub": "repo:acme/triage:ref:refs/heads/main-2"}),
+    ] {
+        ask(more).await.refused(401, "invalid_client");
+    }
+}
+
+#[tokio::test]
+async fn a_jwt_svid_is_checked_against_a_spiffe_bundle() {
+    let w = World::start().await;
+    let (key, x509) = (Key::p256(), Key::p256());
+    let bundle = json!({"spiffe_sequence": 1, "keys": [
+        merged(x509.jwk(), json!({"use": "x509-svid"})),
+        merged(key.jwk(), json!({"use": "jwt-svid", "kid": key.thumbprint()})),
+    ]});
+    let mut spire = w.trust_with("https://spire.example.com", &key, json!({"jwks": bundle})).await;
+    let svid = json!({"sub": "spiffe://example.com/agents/triage", "aud": [AUDIENCE], "jti": null});
+    let agent = spire.workload(json!({}), svid.clone()).await;
+    let ask = |token: String| {
+        let kind = "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe";
+        let form = [("client_assertion_type", kind), ("client_assertion", &(token + "\n"))];
+        w.ask(&agent.proving(Proof::None), &form)
+    };
+    ask(spire.sign(json!({"typ": "JWT"}), svid.clone())).await.ok();
+    spire.key = x509;
+    ask(spire.sign(json!({}), svid)).await.refused(401, "invalid_client");
+}
+
+#[tokio::test]
+async fn no_other_token_passes_for_the_workload() {
+    let w = World::start().await;
+    let (cluster, another) = (w.trust(CLUSTER).await, w.trust("https://ci.example.com").await);
+    let agent = cluster.workload(json!({}), json!({"sub": ACCOUNT})).await;
+    let signed = |more| cluster.sign(json!({}), merged(json!({"sub": ACCOUNT}), more));
+    let good = signed(json!({}));
+    for token in [
+        signed(json!({"aud": CLUSTER})),
+        signed(json!({"exp": null})),
+        signed(json!({"sub": "system:serviceaccount:support:default"})),
+        another.sign(json!({}), json!({"sub": ACCOUNT})),
+        another.key.sign(json!({}), claims(&good)),
+        unsigned(&good),
+        w.token(&agent).await,
+    ] {
+        w.ask(&agent.proving(Proof::Assertion(token)), &[]).await.refused(401, "invalid_client");
+    }
+    let other = w.agent().await.proving(Proof::Assertion(good.clone()));
+    w.ask(&other, &[]).await.refused(401, "invalid_client");
+    let nameless = w.public(Method::POST, "/oauth/token").form(&[
+        ("grant_type", "client_credentials"),
+        ("client_assertion_type", ASSERTION_TYPE),
+        ("client_assertion", &good),
+    ]);
+    nameless.await.refused(401, "invalid_client");
+}
+
+#[tokio::test]
+async fn a_workload_needs_a_trusted_issuer_and_ends_with_it_on_every_node() {
+    let w = World::start().await;
+    let verifier = json!({"type": "federated", "issuer": CLUSTER, "subject": ACCOUNT});
+    w.post(&(w.agent().await.path + "/verifiers"), verifier).await.invalid("issuer");
+    let ourselves = json!({"issuer": w.url(), "audience": AUDIENCE, "jwks": Key::p256().jwks()});
+    w.post("/trusted-issuers", ourselves).await.invalid("issuer");
+
+    let (cluster, other) = (w.trust(CLUSTER).await, w.second_node().await);
+    let agent = cluster.workload(json!({}), json!({"sub": ACCOUNT})).await;
+    other.token(&agent).await;
+    w.delete(&cluster.path).await.is(204);
+    other.ask(&agent, &[]).await.refused(401, "invalid_client");
+}

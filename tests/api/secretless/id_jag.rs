@@ -1,0 +1,73 @@
+//! Enterprise-managed authorization: the identity provider's ID-JAG in the JWT bearer grant.
+
+use crate::delegation::assert_nothing_granted;
+use crate::support::agent::Proof;
+use crate::support::key::unsigned;
+use crate::support::*;
+
+const IDP: &str = "https://idp.example.com";
+
+#[tokio::test]
+async fn the_provider_decides_in_the_users_place_until_the_user_revokes() {
+    let w = World::start().await;
+    let (ada, idp) = (w.ada().await, w.trust(IDP).await);
+    let agent = w.delegate_with(json!({"require_consent": true})).await;
+    let assertion =
+        idp.id_jag(&agent, json!({"scope": "read", "resource": API, "exp": START + 90}));
+    let trade = |more| w.trade_id_jag(&agent, &assertion, more);
+    let reply = trade(&[]).await.ok();
+    assert!(reply.get("refresh_token").is_none());
+    claims(&reply.text("access_token")).has(json!({
+        "sub": ada.user, "act": {"sub": agent.id}, "auth_method": "id_jag", "aud": API,
+        "scope": "read", "exp": START + 90,
+    }));
+    trade(&[("scope", "write")]).await.refused(400, "invalid_scope");
+    trade(&[("resource", "urn:other:api")]).await.refused(400, "invalid_target");
+    trade(&[("resource", API)]).await.ok();
+
+    // It is no consent to anything but the provider's grants.
+    w.exchange(&agent, &ada.own_token(&[]).await, &[]).await.refused(400, "consent_required");
+    ada.open("/account").await.says("Allowed by the identity provider");
+    ada.revoke(&agent).await.ok();
+    trade(&[]).await.refused(400, "consent_required");
+}
+
+#[tokio::test]
+async fn a_bad_assertion_is_refused_and_nothing_is_recorded() {
+    let w = World::start().await;
+    let (_, idp, agent) = (w.user("ada@example.com").await, w.trust(IDP).await, w.delegate().await);
+    let (good, with) = (idp.id_jag(&agent, json!({})), |more| idp.id_jag(&agent, more));
+    for (assertion, why) in [
+        (idp.key.sign(json!({"typ": "JWT"}), claims(&good)), "must have the typ"),
+        (Key::p256().sign(header(&good), claims(&good)), "signed by a trusted one"),
+        (unsigned(&good), "signed by a trusted one"),
+        (with(json!({"aud": w.issuer("other").await.url()})), "as its aud"),
+        (with(json!({"aud": [w.url(), API]})), "as its aud"),
+        (idp.id_jag(&w.delegate().await, json!({})), "another client"),
+        (with(json!({"client_id": null})), "another client"),
+        (with(json!({"jti": null})), "a jti and an iat"),
+        (with(json!({"iat": null})), "a jti and an iat"),
+        (with(json!({"exp": START})), "has expired"),
+        (with(json!({"email": "nobody@example.com"})), "not linked"),
+    ] {
+        w.trade_id_jag(&agent, &assertion, &[]).await.refused(400, "invalid_grant").says(why);
+    }
+    w.trade_id_jag(&agent.proving(Proof::None), &good, &[]).await.refused(401, "invalid_client");
+    let plain = w.agent().await;
+    let unlisted = w.trade_id_jag(&plain, &idp.id_jag(&plain, json!({})), &[]);
+    unlisted.await.refused(400, "unauthorized_client");
+    assert_nothing_granted(&w).await;
+    w.trade_id_jag(&agent, &good, &[]).await.ok();
+}
+
+#[tokio::test]
+async fn an_assertion_that_is_bound_needs_a_proof_by_its_key() {
+    let w = World::start().await;
+    let (_, idp, agent) = (w.user("ada@example.com").await, w.trust(IDP).await, w.delegate().await);
+    let key = Key::p256();
+    let assertion = idp.id_jag(&agent, json!({"cnf": {"jkt": key.thumbprint()}}));
+    let trade = || w.trade_id_jag(&agent, &assertion, &[]);
+    trade().await.refused(400, "invalid_grant");
+    w.bound(trade(), &Key::p256()).await.refused(400, "invalid_grant");
+    assert_eq!(w.bound(trade(), &key).await.ok()["token_type"], "DPoP");
+}

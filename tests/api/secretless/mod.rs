@@ -1,0 +1,18 @@
+//! Agents without a stored secret, MCP clients, and APIs behind a proxy.
+
+mod documents;
+mod dpop;
+mod federation;
+mod forward_auth;
+mod id_jag;
+mod private_key_jwt;
+mod registration;
+
+use crate::support::*;
+
+/// A world in which clients may register themselves.
+async fn open_world() -> World {
+    let w = World::start().await;
+    w.configure(json!({"client_registration": "open"})).await;
+    w
+}

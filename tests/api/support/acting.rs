@@ -1,0 +1,130 @@
+//! The grants by which an agent acts for a person.
+
+use super::key::s256;
+use super::*;
+
+pub const EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
+pub const DEVICE: &str = "urn:ietf:params:oauth:grant-type:device_code";
+pub const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
+pub const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
+pub const CALLBACK: &str = "http://127.0.0.1/callback";
+const PKCE_VERIFIER: &str = "a-verifier-of-at-least-forty-three-characters";
+
+pub type Form<'a> = &'a [(&'a str, &'a str)];
+
+impl World {
+    /// An agent with a secret and every grant but AID's, whose exchanges need no consent.
+    pub async fn delegate(&self) -> Agent {
+        self.delegate_with(json!({})).await
+    }
+
+    pub async fn delegate_with(&self, fields: Value) -> Agent {
+        let grants = ["client_credentials", "authorization_code", EXCHANGE, DEVICE, JWT_BEARER];
+        let usual =
+            json!({"grant_types": grants, "redirect_uris": [CALLBACK], "require_consent": false});
+        self.agent_with(merged(usual, fields)).await
+    }
+
+    /// The signed-in `ada@example.com`, whom [`trusted`] issuers speak of.
+    pub async fn ada(&self) -> Browser {
+        self.person("ada@example.com", json!({})).await
+    }
+
+    pub fn exchange(&self, agent: &Agent, subject: &str, more: Form) -> Call {
+        let own = [("subject_token", subject), ("subject_token_type", ACCESS_TOKEN)];
+        self.grant(agent, EXCHANGE, &[&own, more].concat())
+    }
+
+    pub fn trade_id_jag(&self, agent: &Agent, assertion: &str, more: Form) -> Call {
+        self.grant(agent, JWT_BEARER, &[&[("assertion", assertion)], more].concat())
+    }
+
+    pub fn start_device(&self, agent: &Agent, more: Form) -> Call {
+        self.as_client(agent, "/device/code", more)
+    }
+
+    /// `started` is the answer that began the flow.
+    pub fn poll_device(&self, agent: &Agent, started: &Value) -> Call {
+        self.grant(agent, DEVICE, &[("device_code", &started.text("device_code"))])
+    }
+
+    pub fn redeem_code(&self, agent: &Agent, code: &str, more: Form) -> Call {
+        let own = [("code", code), ("code_verifier", PKCE_VERIFIER)];
+        self.grant(agent, "authorization_code", &[&own, more].concat())
+    }
+
+    /// `tokens` is an answer that holds a refresh token.
+    pub fn renew(&self, agent: &Agent, tokens: &Value, more: Form) -> Call {
+        let token = tokens.text("refresh_token");
+        self.grant(agent, "refresh_token", &[&[("refresh_token", &*token)], more].concat())
+    }
+
+    pub async fn is_active(&self, token: &str) -> bool {
+        self.introspect(token).await["active"].as_bool().unwrap()
+    }
+
+    /// The newest first.
+    pub async fn delegations_of(&self, agent: &Agent) -> Vec<Value> {
+        self.get(&format!("/delegations?agent_id={}", agent.id)).await.list()
+    }
+
+    /// Revokes the agent's newest delegation, as an administrator.
+    pub async fn revoke_delegation(&self, agent: &Agent) {
+        let id = self.delegations_of(agent).await[0].text("id");
+        self.post(&format!("/delegations/{id}/revoke"), json!({})).await.data();
+    }
+}
+
+impl Browser {
+    /// The person's own access token, from signing in to a new application.
+    pub async fn own_token(&self, more: Form<'_>) -> String {
+        self.own_tokens(&[&[("scope", "read write")], more].concat()).await.text("access_token")
+    }
+
+    pub async fn own_tokens(&self, request: Form<'_>) -> Value {
+        let w = &self.world;
+        let scopes = ["read", "write", "read:profile", "write:settings", "issuers.agents:read"];
+        let body =
+            json!({"name": "Chat", "redirect_uris": [CALLBACK], "public": true, "scopes": scopes});
+        let client = Agent::unproved(&w.create("/applications", body).await);
+        w.redeem_code(&client, &self.connect(&client, request).await, &[]).await.ok()
+    }
+
+    /// Opens the authorization endpoint, as a client would have the browser do.
+    pub async fn sent_by(&self, client: &Agent, more: Form<'_>) -> Reply {
+        let challenge = s256(PKCE_VERIFIER);
+        let own = [
+            ("client_id", &*client.id),
+            ("response_type", "code"),
+            ("code_challenge", &challenge),
+            ("code_challenge_method", "S256"),
+        ];
+        let query = serde_urlencoded::to_string([&own, more].concat()).unwrap();
+        self.open(&format!("/oauth/authorize?{query}")).await
+    }
+
+    /// Says yes to a client, and returns the authorization code.
+    pub async fn connect(&self, client: &Agent, more: Form<'_>) -> String {
+        let page = self.sent_by(client, more).await.is(303);
+        let answer = self.allow(&parameter(page.header("location"), "code")).await;
+        parameter(&answer.text("next_page"), "code")
+    }
+
+    /// Starts the device flow and says yes. Returns the answer that began it.
+    pub async fn allow_device(&self, agent: &Agent, more: Form<'_>) -> Value {
+        let started = self.world.start_device(agent, more).await.ok();
+        self.allow(&started.text("user_code")).await;
+        started
+    }
+
+    /// A yes with `read` and `write` ticked.
+    pub async fn allow(&self, code: &str) -> Value {
+        self.approve(code, json!({"scopes": ["read", "write"]})).await.ok()
+    }
+
+    /// Revokes the agent's newest delegation, as the button on `/account` does.
+    pub async fn revoke(&self, agent: &Agent) -> Reply {
+        let id = self.world.delegations_of(agent).await[0].text("id");
+        self.send(self.world.public(Method::DELETE, &format!("/account/delegations/{id}"))).await
+    }
+}

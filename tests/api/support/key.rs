@@ -1,0 +1,136 @@
+//! A private key that is not Deputy's: a client's, or another issuer's.
+
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::rsa::KeySize;
+use aws_lc_rs::signature::{
+    ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RSA_PKCS1_SHA256,
+    RsaKeyPair,
+};
+use base64::engine::general_purpose::STANDARD;
+use sha2::{Digest, Sha256};
+
+use super::*;
+
+#[derive(Clone)]
+pub struct Key(Arc<Pair>);
+
+enum Pair {
+    Ed25519(Ed25519KeyPair),
+    P256(EcdsaKeyPair),
+    Rsa(RsaKeyPair),
+}
+
+impl Key {
+    pub fn ed25519() -> Self {
+        Self(Arc::new(Pair::Ed25519(Ed25519KeyPair::generate().unwrap())))
+    }
+
+    pub fn p256() -> Self {
+        let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
+        Self(Arc::new(Pair::P256(pair)))
+    }
+
+    pub fn rsa() -> Self {
+        Self(Arc::new(Pair::Rsa(RsaKeyPair::generate(KeySize::Rsa2048).unwrap())))
+    }
+
+    /// Only the required members, in the order that a thumbprint needs.
+    pub fn jwk(&self) -> Value {
+        match &*self.0 {
+            Pair::Ed25519(pair) => {
+                json!({"crv": "Ed25519", "kty": "OKP", "x": base64url(pair.public_key())})
+            }
+            Pair::P256(pair) => {
+                let (x, y) = pair.public_key().as_ref()[1..].split_at(32);
+                json!({"crv": "P-256", "kty": "EC", "x": base64url(x), "y": base64url(y)})
+            }
+            Pair::Rsa(pair) => {
+                let [e, n] = [pair.public_key().exponent(), pair.public_key().modulus()]
+                    .map(|number| base64url(number.big_endian_without_leading_zero()));
+                json!({"e": e, "kty": "RSA", "n": n})
+            }
+        }
+    }
+
+    /// Its thumbprint is its `kid`.
+    pub fn jwks(&self) -> Value {
+        json!({"keys": [merged(self.jwk(), json!({"kid": self.thumbprint()}))]})
+    }
+
+    pub fn thumbprint(&self) -> String {
+        s256(&self.jwk().to_string())
+    }
+
+    pub fn pem(&self) -> String {
+        let der = match &*self.0 {
+            Pair::Ed25519(pair) => pair.public_key().as_der(),
+            Pair::P256(pair) => pair.public_key().as_der(),
+            Pair::Rsa(pair) => pair.public_key().as_der(),
+        };
+        let lines: Vec<_> =
+            der.unwrap().as_ref().chunks(48).map(|it| STANDARD.encode(it)).collect();
+        format!("-----BEGIN PUBLIC KEY-----\n{}\n-----END PUBLIC KEY-----\n", lines.join("\n"))
+    }
+
+    /// A JWT, without the members that are null.
+    pub fn sign(&self, header: Value, claims: Value) -> String {
+        let alg = match &*self.0 {
+            Pair::Ed25519(_) => "EdDSA",
+            Pair::P256(_) => "ES256",
+            Pair::Rsa(_) => "RS256",
+        };
+        let header = merged(json!({"alg": alg, "kid": self.thumbprint()}), header);
+        let parts = [header, claims].map(|mut part| {
+            part.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+            base64url(part.to_string())
+        });
+        let (signed, random) = (parts.join("."), SystemRandom::new());
+        let signature = match &*self.0 {
+            Pair::Ed25519(pair) => base64url(pair.sign(signed.as_bytes())),
+            Pair::P256(pair) => base64url(pair.sign(&random, signed.as_bytes()).unwrap()),
+            Pair::Rsa(pair) => {
+                let mut signature = vec![0; pair.public_modulus_len()];
+                pair.sign(&RSA_PKCS1_SHA256, &random, signed.as_bytes(), &mut signature).unwrap();
+                base64url(signature)
+            }
+        };
+        format!("{signed}.{signature}")
+    }
+}
+
+impl World {
+    /// The claims that make a JWT new and good for this many seconds, and `more`.
+    pub fn fresh_claims(&self, seconds: i64, more: Value) -> Value {
+        let now = self.clock.unix_seconds();
+        merged(json!({"iat": now, "exp": now + seconds, "jti": uuid::Uuid::new_v4()}), more)
+    }
+
+    /// For `private_key_jwt`.
+    pub fn client_assertion(&self, key: &Key, client: &str, more: Value) -> String {
+        let usual = json!({"iss": client, "sub": client, "aud": self.url()});
+        key.sign(json!({}), self.fresh_claims(60, merged(usual, more)))
+    }
+
+    /// For the token endpoint, unless `more` says otherwise.
+    pub fn dpop_proof(&self, key: &Key, more: Value) -> String {
+        let usual = json!({"htm": "POST", "htu": self.url() + "/oauth/token", "exp": null});
+        let header = json!({"typ": "dpop+jwt", "jwk": key.jwk(), "kid": null});
+        key.sign(header, self.fresh_claims(0, merged(usual, more)))
+    }
+
+    /// A token request with a new DPoP proof.
+    pub fn bound(&self, call: Call, key: &Key) -> Call {
+        call.header("dpop", &self.dpop_proof(key, json!({})))
+    }
+}
+
+pub fn s256(text: &str) -> String {
+    base64url(Sha256::digest(text))
+}
+
+/// The same claims under `alg: none`.
+pub fn unsigned(token: &str) -> String {
+    let token = agent::forged(token, |header, _| header["alg"] = "none".into());
+    format!("{}.", token.rsplit_once('.').unwrap().0)
+}

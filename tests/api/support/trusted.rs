@@ -1,0 +1,62 @@
+//! Another issuer whose word is taken: a company's identity provider, or a workload platform.
+
+use super::agent::Proof;
+use super::*;
+
+/// The `aud` that trusted issuers give their tokens for Deputy.
+pub const AUDIENCE: &str = "deputy";
+
+#[derive(Clone)]
+pub struct Trusted {
+    world: World,
+    pub issuer: String,
+    /// Its path in the management API.
+    pub path: String,
+    pub key: Key,
+}
+
+impl World {
+    /// With its key inline, and the word on addresses at `example.com`.
+    pub async fn trust(&self, issuer: &str) -> Trusted {
+        let key = Key::p256();
+        self.trust_with(issuer, &key, json!({"jwks": key.jwks()})).await
+    }
+
+    pub async fn trust_with(&self, issuer: &str, key: &Key, fields: Value) -> Trusted {
+        let usual =
+            json!({"issuer": issuer, "audience": AUDIENCE, "email_domains": ["example.com"]});
+        let id = self.create("/trusted-issuers", merged(usual, fields)).await;
+        let path = format!("/trusted-issuers/{id}");
+        Trusted { world: self.clone(), issuer: issuer.into(), path, key: key.clone() }
+    }
+}
+
+impl Trusted {
+    /// Good for ten minutes.
+    pub fn sign(&self, header: Value, claims: Value) -> String {
+        let usual = json!({"iss": self.issuer, "aud": AUDIENCE});
+        self.key.sign(header, self.world.fresh_claims(600, merged(usual, claims)))
+    }
+
+    /// An access token of `ada@example.com` with the scopes `read` and `write`.
+    pub fn user_token(&self, more: Value) -> String {
+        self.sign(json!({"typ": "at+jwt"}), merged(about_ada(), more))
+    }
+
+    /// Lets the agent act for `ada@example.com`.
+    pub fn id_jag(&self, agent: &Agent, more: Value) -> String {
+        let grant = json!({"aud": self.world.url(), "client_id": agent.id});
+        self.sign(json!({"typ": "oauth-id-jag+jwt"}), merged(merged(about_ada(), grant), more))
+    }
+
+    /// An agent whose only verifier is a workload here, and who presents a token with `claims`.
+    pub async fn workload(&self, verifier: Value, claims: Value) -> Agent {
+        let usual = json!({"type": "federated", "issuer": self.issuer, "subject": claims["sub"]});
+        let proof = Proof::Assertion(self.sign(json!({}), claims));
+        self.world.agent_proving(merged(usual, verifier), proof).await
+    }
+}
+
+fn about_ada() -> Value {
+    json!({"sub": "ada", "email": "ada@example.com", "email_verified": true, "scope": "read write"})
+}
