@@ -82,7 +82,7 @@ pub struct AgentSpec {
 }
 
 impl AgentSpec {
-    /// Whether it differs in who answers for the agent or in what the agent may do.
+    /// Whether it differs in who answers for the agent, whom APIs take it for, or what it may do.
     pub fn bounds_differ_from(&self, old: &Self) -> bool {
         (self.owner_id, self.expires_at, &self.policy)
             != (old.owner_id, old.expires_at, &old.policy)
@@ -90,6 +90,7 @@ impl AgentSpec {
                 != (&old.scopes, old.role_id, &old.grant_types)
             || (self.require_consent, &self.redirect_uris, self.public_client)
                 != (old.require_consent, &old.redirect_uris, old.public_client)
+            || (&self.address, self.token_lifetime) != (&old.address, old.token_lifetime)
     }
 
     pub fn named(name: Name) -> Self {

@@ -18,6 +18,7 @@ use crate::store::{self, Db, record};
 
 pub async fn create(manager: &Manager, fields: &Fields) -> Result<Agent> {
     let mut change = manager.change(Area::Agents).await?;
+    manager.require_recent_sign_in()?;
     let agent = draft(&change, manager.issuer(), fields.parse()?, Provenance::Managed);
     let agent = insert(&mut change, agent).await?;
     change.commit().await?;

@@ -82,6 +82,8 @@ pub async fn rotate_secret(manager: &Manager, id: ResourceId) -> Result<(Resourc
 pub async fn delete(manager: &Manager, id: ResourceId) -> Result<()> {
     let mut change = manager.change(Area::Resources).await?;
     let resource = change.edit::<Resource>(manager.issuer(), id).await?;
+    // Its ceiling goes with it, and most grants take an audience that is not registered.
+    manager.require_recent_sign_in()?;
     store::deliveries::delete_all(change.db(), (manager.account(), id.0)).await?;
     change.delete(&*resource).await?;
     change.commit().await

@@ -136,8 +136,6 @@ pub fn revealing_secret(console: &Console, form: Form, id: &str) -> Form {
 }
 
 pub async fn create(console: Console, fields: Fields) -> Done {
-    // Asked first, so that no agent is left without its secret.
-    console.require_recent_sign_in()?;
     let agent = agents::create(&console, &fields).await?;
     let (_, secret) = verifiers::replace_secrets(&console, agent.id, None).await?;
     Ok(Json(json!({"id": agent.id, "secret": secret})))
