@@ -145,6 +145,11 @@ fn check(
             "response_mode must be query",
         ),
         (
+            it.prompt.split(' ').any(|word| word == "none") && it.prompt.trim() != "none",
+            "invalid_request",
+            "prompt must not combine none with another value",
+        ),
+        (
             it.code_challenge_method.as_deref() != Some("S256"),
             "invalid_request",
             "code_challenge_method must be S256",
