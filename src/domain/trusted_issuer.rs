@@ -9,6 +9,7 @@ use super::jose::{Jws, KeySet};
 use super::scope::{Scope, Scopes};
 use super::text::{HttpUrl, Name, checked_text, short_list};
 use super::time::Stamps;
+use super::user::User;
 
 #[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct TrustedIssuer {
@@ -106,4 +107,11 @@ pub struct UserLink {
     pub explicit: bool,
     #[serde(flatten)]
     pub stamps: Stamps,
+}
+
+impl UserLink {
+    /// Whether it counts for its user as they are now.
+    pub fn reaches(&self, user: &User) -> bool {
+        self.explicit || !user.is_administrator()
+    }
 }

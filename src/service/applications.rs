@@ -58,7 +58,8 @@ pub async fn delete(manager: &Manager, id: ApplicationId) -> Result<()> {
 /// Ends every token that an application holds for this person.
 pub async fn sign_out_of(person: &Person, id: ApplicationId) -> Result<()> {
     let (mut change, issuer) = (person.change().await?, person.tenant.id());
-    store::applications::revoke_for_application(change.db(), issuer, person.user.id, id).await?;
+    store::applications::revoke_for_applications(change.db(), issuer, person.user.id, Some(id))
+        .await?;
     change.record(
         "authorization.revoked",
         Subject::within(issuer).user(person.user.id),

@@ -5,7 +5,7 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use super::directory::Tenant;
-use super::{App, Change, Error, Found, Manager, Origin, Result, users};
+use super::{App, Change, Error, Found, Manager, Origin, Result, sign_in, users};
 use crate::crypto::random;
 use crate::domain::Fields;
 use crate::domain::id::{LinkId, TrustedIssuerId, UserId};
@@ -132,12 +132,13 @@ pub async fn link(
     Ok(link)
 }
 
+/// Whoever signed in by it must not stay, so it also signs the user out.
 pub async fn unlink(manager: &Manager, user: UserId, id: LinkId) -> Result<()> {
     let mut change = manager.change(Area::Users).await?;
     users::edit(&mut change, manager, user).await?;
     let link = record::find::<UserLink>(change.db(), manager.issuer(), id).await?;
     change.delete(&link.filter(|link| link.user_id == user).found()?).await?;
-    store::tickets::end_all(change.db(), manager.issuer(), user, None).await?;
+    sign_in::sign_out_everywhere(change.db(), manager.issuer(), user).await?;
     change.commit().await
 }
 
@@ -154,7 +155,7 @@ pub async fn user_of(
     let mut change = Change::begin(app, Origin::system(tenant.issuer.account_id)).await?;
     if let Some(link) = store::trusted_issuers::link_of(change.db(), trusted, &subject).await? {
         let user = record::find::<User>(change.db(), tenant.id(), link.user_id).await?;
-        return Ok(user.filter(|user| link.explicit || !user.is_administrator()));
+        return Ok(user.filter(|user| link.reaches(user)));
     }
 
     let Some(email) = trusted.vouched_email(claims) else { return Ok(None) };

@@ -2,7 +2,7 @@
 
 use super::audited::Audited;
 use super::hosts;
-use super::sign_in::enrolment;
+use super::sign_in::{self, enrolment};
 use super::{Change, Edit, Manager, Result, emoji, members};
 use crate::crypto::random;
 use crate::domain::Fields;
@@ -58,8 +58,8 @@ pub async fn update(manager: &Manager, id: UserId, fields: &Fields) -> Result<Us
     // A session that came by a link made from an email must not become an administrator's.
     if user.is_administrator() && !user.before.is_administrator() {
         let links = store::trusted_issuers::links_of_user(change.db(), user.issuer_id, id).await?;
-        if links.iter().any(|link| !link.explicit) {
-            store::tickets::end_all(change.db(), user.issuer_id, id, None).await?;
+        if links.iter().any(|link| !link.reaches(&user)) {
+            sign_in::sign_out_everywhere(change.db(), user.issuer_id, id).await?;
         }
     }
     user.state.apply(fields.parse()?, &change.origin.actor.id, change.now);

@@ -51,13 +51,15 @@ pub async fn authorized_by(
     )
 }
 
-pub async fn revoke_for_application(
+/// What a user has given to one application, or to any.
+pub async fn revoke_for_applications(
     db: &mut Db,
     issuer: IssuerId,
     user: UserId,
-    application: ApplicationId,
+    application: Option<ApplicationId>,
 ) -> Result<()> {
-    let sql = "UPDATE authorizations SET revoked = true WHERE issuer_id = $1 AND user_id = $2 AND application_id = $3";
+    let sql = "UPDATE authorizations SET revoked = true WHERE issuer_id = $1 AND user_id = $2
+               AND application_id = coalesce($3, application_id) AND NOT revoked";
     sqlx::query(sql).bind(issuer).bind(user).bind(application).execute(db).await?;
     Ok(())
 }

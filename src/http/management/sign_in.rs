@@ -32,7 +32,7 @@ pub fn api() -> Api {
         .delete(
             "/passkeys/{passkey}",
             remove_passkey,
-            doc("Remove a passkey, and end the user's sessions"),
+            doc("Remove a passkey, and sign the user out"),
         )
         .get("/links", links, doc("List a user's identities at trusted issuers").list::<UserLink>())
         .post(
@@ -42,7 +42,7 @@ pub fn api() -> Api {
                 .body::<NewLink>()
                 .created::<UserLink>(),
         )
-        .delete("/links/{link}", unlink, doc("Remove a link"))
+        .delete("/links/{link}", unlink, doc("Remove a link, and sign the user out"))
 }
 
 async fn invite(manager: Manager, Id(user): Id<UserId>) -> Reply {

@@ -8,9 +8,9 @@ use super::view::Form;
 use crate::domain::claims::AuthMethod;
 use crate::domain::id::TrustedIssuerId;
 use crate::service::Result;
-use crate::service::sign_in::Person;
 use crate::service::sign_in::passkeys::Assertion;
-use crate::store::{self, Db};
+use crate::service::sign_in::{Person, provider};
+use crate::store::Db;
 
 /// What that button adds to its form.
 #[derive(Deserialize)]
@@ -27,12 +27,10 @@ pub async fn form(
     verb: &str,
     mut sends: Value,
 ) -> Result<Form> {
-    let links = match person.sign_in.method {
-        AuthMethod::Webauthn => Vec::new(),
-        _ => store::trusted_issuers::links_of_user(db, person.tenant.id(), person.user.id).await?,
+    let provider = match person.sign_in.method {
+        AuthMethod::Webauthn => None,
+        _ => provider::of_user(db, person).await?,
     };
-    let mut providers = person.tenant.providers();
-    let provider = providers.find(|it| links.iter().any(|link| link.trusted_issuer_id == it.id));
     let action = path(person, route);
     let form = match provider {
         Some(provider) => {

@@ -9,7 +9,7 @@ use webauthn_rs::prelude as webauthn;
 use super::passkeys::{
     CEREMONY_LIFETIME, Ceremony, Completed, check_client_data, relying_party, stored_form,
 };
-use super::{Person, Presence, Purpose, Visit, require_recent};
+use super::{Person, Presence, Purpose, Visit, provider, require_recent, sign_out_everywhere};
 use crate::crypto::random;
 use crate::domain::Timestamp;
 use crate::domain::authorization::SignIn;
@@ -173,10 +173,8 @@ pub async fn remove_own(person: &Person, id: PasskeyId) -> Result<()> {
     let (mut change, issuer, user) = (person.change().await?, person.tenant.id(), person.user.id);
     change.lock::<User>(issuer, user).await?;
     let passkeys = store::passkeys::of_user(change.db(), issuer, user).await?;
-    if passkeys.len()
-        + store::trusted_issuers::links_of_user(change.db(), issuer, user).await?.len()
-        == 1
-    {
+    let is_last = matches!(&passkeys[..], [only] if only.id == id);
+    if is_last && provider::of_user(change.db(), person).await?.is_none() {
         return Err(Error::Conflict(
             "that is your only way to sign in; add another passkey first".into(),
         ));
@@ -185,13 +183,13 @@ pub async fn remove_own(person: &Person, id: PasskeyId) -> Result<()> {
     change.commit().await
 }
 
-/// For a lost device, so it also ends the user's sessions.
+/// For a lost device, so it also signs the user out.
 pub async fn remove(manager: &Manager, user: UserId, id: PasskeyId) -> Result<()> {
     let (mut change, issuer) = (manager.change(Area::Users).await?, manager.issuer());
     users::edit(&mut change, manager, user).await?;
     let passkeys = store::passkeys::of_user(change.db(), issuer, user).await?;
     discard(&mut change, passkeys, id).await?;
-    tickets::end_all(change.db(), issuer, user, None).await?;
+    sign_out_everywhere(change.db(), issuer, user).await?;
     change.commit().await
 }
 

@@ -18,13 +18,13 @@ use crate::crypto::random;
 use crate::domain::Timestamp;
 use crate::domain::authorization::SignIn;
 use crate::domain::event::{Actor, Subject};
-use crate::domain::id::{ApprovalId, UserId};
+use crate::domain::id::{ApprovalId, IssuerId, UserId};
 use crate::domain::issuer::IssuerStatus;
 use crate::domain::user::User;
 use crate::domain::verifier::SecretHash;
 use crate::store::activity::Uses;
 use crate::store::tickets::{self, Ticket};
-use crate::store::{self, record};
+use crate::store::{self, Db, record};
 
 pub const SESSION_LIFETIME: Duration = Duration::hours(12);
 /// How old a sign-in may be for a change that an agent at the keyboard must not make.
@@ -197,6 +197,12 @@ impl Presence {
     pub fn meant_for(&self, purpose: Purpose) -> Option<SignIn> {
         (self.purpose == purpose).then_some(self.sign_in)
     }
+}
+
+/// Ends a user's sessions and enrolment links, and the tokens that applications hold for them.
+pub async fn sign_out_everywhere(db: &mut Db, issuer: IssuerId, user: UserId) -> Result<()> {
+    tickets::end_all(db, issuer, user, None).await?;
+    Ok(store::applications::revoke_for_applications(db, issuer, user, None).await?)
 }
 
 pub fn require_recent(signed_in_at: Timestamp, now: Timestamp) -> Result<()> {

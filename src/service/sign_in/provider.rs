@@ -20,6 +20,7 @@ use crate::service::approvals::Answer;
 use crate::service::remote::{self, MAX_DOCUMENT_BYTES};
 use crate::service::{Change, Error, Origin, Result, trusted_issuers};
 use crate::store::tickets::Ticket;
+use crate::store::{self, Db};
 
 pub const TRIP_LIFETIME: Duration = Duration::minutes(10);
 /// How far behind ours the provider's clock may be when it reports a forced sign-in.
@@ -235,6 +236,17 @@ async fn with_email(
         info.as_object().filter(|info| info.get("sub") == claims.get("sub")).cloned()
     };
     ask.await.unwrap_or(claims)
+}
+
+/// A provider through which this person can sign in.
+pub async fn of_user<'a>(db: &mut Db, person: &'a Person) -> Result<Option<&'a TrustedIssuer>> {
+    let mut links =
+        store::trusted_issuers::links_of_user(db, person.tenant.id(), person.user.id).await?;
+    links.retain(|link| link.reaches(&person.user));
+    Ok(person
+        .tenant
+        .providers()
+        .find(|it| links.iter().any(|link| link.trusted_issuer_id == it.id)))
 }
 
 fn provider(visit: &Visit, id: TrustedIssuerId) -> Result<(&TrustedIssuer, &str)> {
