@@ -24,6 +24,7 @@ mod limits;
 mod master_key;
 mod metrics;
 mod overload;
+mod people;
 mod process;
 mod retention;
 mod secretless;

@@ -1,0 +1,239 @@
+//! Signing in and confirming at the company's OpenID Connect provider.
+
+use super::*;
+use crate::support::key::s256;
+use crate::support::receiver::Receiver;
+
+const SECRET: &str = "a-secret-at-the-provider";
+
+/// One document on loopback serves as its metadata and as its token response.
+struct Provider {
+    w: World,
+    server: Receiver,
+    key: Key,
+    id: String,
+}
+
+impl Provider {
+    async fn start() -> Self {
+        let (w, server, key) = (World::start().await, Receiver::start().await, Key::p256());
+        let trusted = json!({
+            "issuer": server.url, "name": "Example SSO", "client_id": "deputy", "client_secret": SECRET,
+            "email_domains": ["example.com"], "jwks": key.jwks(),
+        });
+        let this = Self { id: w.create("/trusted-issuers", trusted).await, w, server, key };
+        this.publish("");
+        this
+    }
+
+    fn publish(&self, id_token: &str) {
+        let url = &self.server.url;
+        let document = json!({
+            "issuer": url, "authorization_endpoint": format!("{url}/auth"),
+            "token_endpoint": format!("{url}/token"), "id_token": id_token,
+        });
+        self.server.answer_with(200, document);
+    }
+
+    /// Returns the URL at the provider.
+    async fn set_out(&self, browser: &Browser, path: &str, body: Value) -> String {
+        browser
+            .submit(path, merged(body, json!({"provider": self.id})))
+            .await
+            .ok()
+            .text("next_page")
+    }
+
+    /// Readies the ID token for the request at `url`, and returns the callback's path.
+    fn answer(&self, url: &str, claims: Value, key: &Key) -> String {
+        let usual = json!({
+            "iss": self.server.url, "aud": "deputy", "sub": "1", "nonce": parameter(url, "nonce"),
+            "email": "user@example.com", "email_verified": true, "auth_time": self.w.clock.unix_seconds(),
+        });
+        self.publish(&key.sign(json!({}), self.w.fresh_claims(60, merged(usual, claims))));
+        with_query("/sign-in/callback", &[("code", "a-code"), ("state", &parameter(url, "state"))])
+    }
+
+    async fn sign_in(&self, browser: &Browser, claims: Value) -> Reply {
+        let url = self.set_out(browser, "/sign-in/provider", json!({})).await;
+        browser.open(&self.answer(&url, claims, &self.key)).await
+    }
+
+    async fn signed_in(&self, claims: Value) -> Browser {
+        let browser = self.w.browser();
+        self.sign_in(&browser, claims).await.is(303);
+        assert!(is_signed_in(&browser).await);
+        browser
+    }
+
+    /// Links the subject to a new administrator, and returns the link's path.
+    async fn administrator(&self, email: &str, subject: &str) -> String {
+        let user = self.w.create("/users", json!({"username": email, "permissions": ["*"]})).await;
+        let (links, link) = (
+            format!("/users/{user}/links"),
+            json!({"issuer": self.server.url, "subject": subject}),
+        );
+        format!("{links}/{}", self.w.create(&links, link).await)
+    }
+}
+
+#[tokio::test]
+async fn a_user_signs_in_by_the_code_flow_with_pkce() {
+    let p = Provider::start().await;
+    let (w, browser) = (&p.w, p.w.browser());
+    w.user("user@example.com").await;
+    assert!(!w.stores(SECRET).await && !w.get("/trusted-issuers").await.text.contains(SECRET));
+    browser.open("/sign-in").await.is(200).says("Continue with Example SSO");
+
+    let next = format!("{}/device", w.url());
+    let url = p.set_out(&browser, "/sign-in/provider", json!({"next": next})).await;
+    assert!(url.starts_with(&format!("{}/auth?", p.server.url)));
+    assert_eq!(parameter(&url, "redirect_uri"), format!("{}/sign-in/callback", w.url()));
+    assert_eq!(location(browser.open(&p.answer(&url, json!({}), &p.key)).await), next);
+    browser.open("/account").await.is(200).says("user@example.com");
+
+    let redemption = p.server.take().pop().unwrap();
+    let form: Value = serde_urlencoded::from_str(&redemption.body).unwrap();
+    form.has(json!({"grant_type": "authorization_code", "code": "a-code"}));
+    assert_eq!(s256(&form.text("code_verifier")), parameter(&url, "code_challenge"));
+    assert!(redemption.headers.contains_key("authorization"));
+}
+
+#[tokio::test]
+async fn an_id_token_that_does_not_hold_signs_nobody_in() {
+    let p = Provider::start().await;
+    let browser = p.w.browser();
+    p.w.user("user@example.com").await;
+    for claims in [
+        json!({"iss": "https://elsewhere.example"}),
+        json!({"aud": "another-client"}),
+        json!({"aud": ["deputy", "another-client"], "azp": "another-client"}),
+        json!({"nonce": "another"}),
+        json!({"nonce": null}),
+        json!({"iat": START - 700, "exp": START - 600}),
+        json!({"exp": null}),
+    ] {
+        p.sign_in(&browser, claims).await.is(403).says("does not hold");
+    }
+    let url = p.set_out(&browser, "/sign-in/provider", json!({})).await;
+    browser.open(&p.answer(&url, json!({}), &Key::p256())).await.is(403).says("does not hold");
+
+    let url = p.set_out(&browser, "/sign-in/provider", json!({})).await;
+    let callback = p.answer(&url, json!({}), &p.key);
+    p.server.answer_with(400, json!({"error": "invalid_grant"}));
+    browser.open(&callback).await.is(502).says("did not take the code");
+    assert!(!is_signed_in(&browser).await);
+}
+
+#[tokio::test]
+async fn a_callback_counts_once_soon_and_in_the_browser_that_set_out() {
+    let p = Provider::start().await;
+    let (w, browser, beta) = (&p.w, p.w.browser(), p.w.issuer("beta").await);
+    w.user("user@example.com").await;
+    let callback = async || {
+        p.answer(&p.set_out(&browser, "/sign-in/provider", json!({})).await, json!({}), &p.key)
+    };
+
+    let path = callback().await;
+    w.browser().open(&path).await.is(403).says("not started in this browser");
+    let renamed = browser.cookies().replacen("acme", "beta", 1);
+    beta.public(Method::GET, &path).header("cookie", &renamed).await.is(403).says("expired");
+    browser.open(&path).await.is(303);
+    browser.open(&path).await.is(403).says("already used");
+
+    let mixed_up = format!("{}&iss=https://elsewhere.example", callback().await);
+    browser.open(&mixed_up).await.is(403).says("did not sign you in");
+    let denied = callback().await.replace("code=a-code", "error=access_denied");
+    browser.open(&denied).await.is(403).says("did not sign you in");
+    let late = callback().await;
+    w.clock.advance(Duration::minutes(10));
+    browser.open(&late).await.is(403).says("expired");
+}
+
+#[tokio::test]
+async fn a_verified_email_links_once_and_never_to_an_administrator() {
+    let p = Provider::start().await;
+    let (w, stranger) = (&p.w, p.w.browser());
+    let user = format!("/users/{}", w.user("user@example.com").await);
+    w.user("user@example.org").await;
+    w.administrator().await;
+    for claims in [
+        json!({"email_verified": false}),
+        json!({"email": "user@example.org"}),
+        json!({"email": "nobody@example.com"}),
+        json!({"email": "admin@example.com"}),
+    ] {
+        p.sign_in(&stranger, claims).await.is(403).says("linked to no user");
+    }
+
+    p.signed_in(json!({})).await;
+    p.sign_in(&stranger, json!({"sub": "2"})).await.is(403).says("knows you as 2");
+    let renamed = p.signed_in(json!({"email": "admin@example.com"})).await;
+    renamed.open("/account").await.says("user@example.com");
+
+    w.patch(&user, json!({"status": "suspended"})).await.data();
+    p.sign_in(&stranger, json!({})).await.is(403).says("suspended");
+    w.patch(&user, json!({"status": "active", "permissions": ["*"]})).await.data();
+    p.sign_in(&stranger, json!({})).await.is(403).says("linked to no user");
+}
+
+#[tokio::test]
+async fn a_promotion_does_not_reach_a_session_that_came_by_an_email() {
+    let p = Provider::start().await;
+    let person = p.w.person("user@example.com", json!({})).await;
+    let by_email = p.signed_in(json!({})).await;
+    change_user(&person, json!({"permissions": ["*"]})).await;
+    assert!(!is_signed_in(&by_email).await);
+    person.sign_in().await.ok();
+    person.open("/console").await.is(200);
+}
+
+#[tokio::test]
+async fn removing_a_link_ends_the_users_sessions() {
+    let p = Provider::start().await;
+    let link = p.administrator("user@example.com", "1").await;
+    let admin = p.signed_in(json!({})).await;
+    admin.open("/console").await.is(200);
+    p.w.delete(&link).await.is(204);
+    assert!(!is_signed_in(&admin).await);
+    p.sign_in(&admin, json!({})).await.is(403);
+}
+
+#[tokio::test]
+async fn a_sign_in_is_only_as_recent_as_the_provider_says() {
+    let p = Provider::start().await;
+    p.administrator("user@example.com", "1").await;
+    let agent = p.w.agent().await;
+    let change = |admin: &Browser| admin.manage(Method::PATCH, &agent.path, json!({"scopes": []}));
+    for auth_time in [json!(START - 301), json!(null)] {
+        let claims = json!({"auth_time": auth_time});
+        let admin = p.signed_in(claims.clone()).await;
+        change(&admin).await.refused(403, "sign_in_again");
+        let url = p.set_out(&admin, "/sign-in/provider", json!({"fresh": true})).await;
+        admin.open(&p.answer(&url, claims, &p.key)).await.is(403).says("did not ask you");
+    }
+    change(&p.signed_in(json!({})).await).await.data();
+}
+
+#[tokio::test]
+async fn an_approval_takes_a_forced_sign_in_by_the_same_person() {
+    let p = Provider::start().await;
+    let (w, applicant, role) = (&p.w, Applicant::new(&p.w).await, p.w.role(&["read"]).await);
+    p.administrator("user@example.com", "1").await;
+    p.administrator("other@example.com", "2").await;
+    let admin = p.signed_in(json!({})).await;
+    admin.open(&format!("/approve?code={}", applicant.code)).await.says("confirm at Example SSO");
+    w.clock.advance(Duration::MINUTE);
+
+    let confirm = async |claims| {
+        let yes = json!({"code": applicant.code, "approve": true, "role_id": role});
+        let url = p.set_out(&admin, "/approve", yes).await;
+        assert_eq!([parameter(&url, "prompt"), parameter(&url, "max_age")], ["login", "0"]);
+        admin.open(&p.answer(&url, claims, &p.key)).await
+    };
+    confirm(json!({"auth_time": START})).await.is(403).says("did not ask you");
+    confirm(json!({"sub": "2"})).await.is(403).says("somebody else");
+    assert_eq!(applicant.status(w).await, "pending");
+    assert!(location(confirm(json!({})).await).ends_with("approved=true"));
+    assert_eq!(claims(&w.token(&applicant.agent).await)["scope"], "read");
+}

@@ -1,0 +1,230 @@
+//! What a signed-in person may do in management.
+
+use super::*;
+
+async fn holder(w: &World, permissions: &[&str]) -> Browser {
+    w.person("deputy@example.com", json!({"permissions": permissions})).await
+}
+
+#[tokio::test]
+async fn pages_and_calls_follow_the_rights_of_this_moment() {
+    let w = World::start().await;
+    let (person, agent) = (holder(&w, &[]).await, w.agent().await);
+    let rename = || person.manage(Method::PATCH, &agent.path, json!({"name": "new"}));
+    assert_eq!(location(person.open("/console/agents").await), format!("{}/account", w.url()));
+    rename().await.is(403);
+
+    change_user(&person, json!({"permissions": ["issuers.agents:read"]})).await;
+    person.open("/console/agents").await.is(200).says("triage");
+    rename().await.is(403).says("issuers.agents:write");
+    person.form("/console/agents", json!({"name": "new"})).await.is(403);
+
+    change_user(&person, json!({"permissions": ["issuers.agents:write"]})).await;
+    rename().await.data();
+    let event = w.events("event_types=agent.updated").await.remove(0);
+    assert_eq!(event["auth"]["id"], person.user);
+
+    change_user(&person, json!({"permissions": ["events:read"]})).await;
+    rename().await.is(403);
+    person.open("/console/agents").await.is(403);
+}
+
+#[tokio::test]
+async fn each_section_of_the_console_needs_its_own_permission() {
+    let w = World::start().await;
+    let (person, agent) = (holder(&w, &["issuers.tokens:read"]).await, w.agent().await);
+    let overview = person.open("/console").await.is(200);
+    assert!(!overview.text.contains("triage") && !overview.text.contains("/console/"));
+    for (section, area) in [
+        ("/agents", "issuers.agents"),
+        ("/agents.csv", "issuers.agents"),
+        (&agent.path, "issuers.agents"),
+        ("/anomalies", "issuers.agents"),
+        ("/approvals", "agent_registrations"),
+        ("/delegations", "issuers.delegations"),
+        ("/hosts", "issuers.hosts"),
+        ("/capabilities", "issuers.capabilities"),
+        ("/people", "issuers.users"),
+        (&format!("/people/{}", person.user), "issuers.users"),
+        ("/organizations", "issuers.organizations"),
+        ("/roles", "issuers.roles"),
+        ("/resources", "issuers.resources"),
+        ("/applications", "issuers.applications"),
+        ("/trusted-issuers", "issuers.trusted-issuers"),
+        ("/webhooks", "webhooks"),
+        ("/keys", "api-keys"),
+        ("/audit", "events"),
+        ("/settings", "issuers"),
+    ] {
+        let (page, permission) = (format!("/console{section}"), format!("{area}:read"));
+        change_user(&person, json!({"permissions": ["issuers.tokens:read"]})).await;
+        person.open(&page).await.is(403).says(&permission);
+        change_user(&person, json!({"permissions": [permission]})).await;
+        person.open(&page).await.is(200);
+    }
+}
+
+#[tokio::test]
+async fn an_agents_bounds_change_only_within_five_minutes_of_a_sign_in() {
+    let w = World::start().await;
+    let (admin, agent) = (w.administrator().await, w.aid_agent().await);
+    let patch = |body| admin.manage(Method::PATCH, &agent.path, body);
+    w.clock.advance(Duration::minutes(5));
+    patch(json!({"scopes": ["read"]})).await.data();
+
+    for change in [
+        json!({"owner_id": admin.user}),
+        json!({"expires_at": w.millis(Duration::DAY)}),
+        json!({"policy": {"max_token_ttl_seconds": 60}}),
+        json!({"scopes": ["read", "write"]}),
+        json!({"role_id": w.role(&["admin"]).await}),
+        json!({"require_consent": false}),
+        json!({"token_lifetime": 7200}),
+        json!({"address": "trusted@example.com"}),
+    ] {
+        w.clock.advance(Duration::minutes(5) + Duration::SECOND);
+        patch(change.clone()).await.refused(403, "sign_in_again");
+        admin.sign_in().await.ok();
+        patch(change).await.data();
+    }
+}
+
+#[tokio::test]
+async fn an_old_session_can_stop_things_but_hands_nothing_out() {
+    let w = World::start().await;
+    let (admin, agent, role) = (w.administrator().await, w.agent().await, w.role(&["read"]).await);
+    let user = format!("/users/{}", w.user("user@example.com").await);
+    let resource = w.create("/resources", json!({"identifier": API, "name": "An API"})).await;
+    w.clock.advance(Duration::minutes(6));
+
+    let (manage, governed) =
+        ("/v1/accounts/me/issuers/acme", format!("/acme/v1/admin{}", agent.path));
+    let key = json!({"name": "key", "restrictions": {"scopes": ["*"]}});
+    let application = json!({"name": "app", "redirect_uris": ["https://app.example.com/"]});
+    let registration = AidKey::generate().registration(json!({"role_id": role}));
+    for (method, path, body) in [
+        (Method::PUT, format!("{governed}/identity"), json!({"owner": "user@example.com"})),
+        (
+            Method::PUT,
+            format!("{governed}/policy"),
+            json!({"enabled": true, "maxTokenTtlSeconds": 60}),
+        ),
+        (Method::POST, format!("{governed}/secret"), json!({})),
+        (Method::POST, format!("{manage}{}/verifiers", agent.path), json!({"type": "secret"})),
+        (Method::POST, format!("{manage}/agents"), json!({"name": "new", "owner_id": admin.user})),
+        (Method::POST, "/acme/console/agents".into(), json!({"name": "new"})),
+        (Method::POST, "/acme/agent_registrations".into(), registration),
+        (Method::PATCH, format!("{manage}/roles/{role}"), json!({"scopes": ["admin"]})),
+        (Method::DELETE, format!("{manage}/resources/{resource}"), json!({})),
+        (Method::POST, format!("{manage}/users"), json!({"username": "new@example.com"})),
+        (Method::PATCH, format!("{manage}{user}"), json!({"permissions": ["*"]})),
+        (Method::POST, format!("{manage}{user}/enrollment-links"), json!({})),
+        (Method::POST, format!("{manage}/applications"), application),
+        (Method::POST, format!("{manage}/trusted-issuers"), json!({})),
+        (Method::PATCH, manage.into(), json!({"settings": {"insecure_open_introspection": true}})),
+        (Method::POST, "/v1/accounts/me/api-keys".into(), key),
+    ] {
+        admin.send(w.root(method, &path)).json(body).await.refused(403, "sign_in_again");
+    }
+
+    for path in [&agent.path, &user] {
+        let set = |status| {
+            admin.manage(Method::PATCH, path, json!({"status": status, "status_reason": "a test"}))
+        };
+        set("suspended").await.data();
+        set("active").await.refused(403, "sign_in_again");
+    }
+    admin.manage(Method::DELETE, &agent.path, json!({})).await.is(204);
+}
+
+#[tokio::test]
+async fn nobody_hands_out_a_permission_that_they_lack() {
+    let w = World::start().await;
+    let own = ["issuers.users:write", "issuers.applications:write", "api-keys:write"];
+    let (weak, user) = (holder(&w, &own).await, w.user("user@example.com").await);
+    for (permission, status) in
+        [("issuers.agents:write", 403), ("*", 403), ("issuers.users:read", 201)]
+    {
+        let new = json!({"username": "new@example.com", "permissions": [permission]});
+        weak.manage(Method::POST, "/users", new).await.is(status);
+        let application = json!({"name": "app", "redirect_uris": ["https://app.example.com/"], "scopes": [permission]});
+        weak.manage(Method::POST, "/applications", application).await.is(status);
+        let key = json!({"name": "key", "restrictions": {"scopes": [permission]}});
+        weak.send(w.root(Method::POST, "/v1/accounts/me/api-keys")).json(key).await.is(status);
+    }
+    for id in [&user, &weak.user] {
+        let raise = json!({"permissions": ["events:read"]});
+        weak.manage(Method::PATCH, &format!("/users/{id}"), raise)
+            .await
+            .is(403)
+            .says("events:read");
+    }
+
+    let strong = application::Application::new(&w, json!({"scopes": ["*"]})).await.path();
+    let divert = json!({"redirect_uris": ["https://elsewhere.example/"], "scopes": []});
+    weak.manage(Method::PATCH, &strong, divert).await.is(403);
+    weak.manage(Method::POST, &format!("{strong}/rotate"), json!({})).await.is(403);
+}
+
+#[tokio::test]
+async fn nobody_edits_how_a_stronger_user_signs_in() {
+    let w = World::start().await;
+    let (weak, issuer) = (holder(&w, &["issuers.users:write"]).await, "https://idp.example.com");
+    let jwks = Key::p256().jwks();
+    w.create("/trusted-issuers", json!({"issuer": issuer, "audience": "deputy", "jwks": jwks}))
+        .await;
+
+    for (target, is_stronger) in
+        [(w.administrator().await, true), (w.person("user@example.com", json!({})).await, false)]
+    {
+        let user = format!("/users/{}", target.user);
+        let passkey = w.get(&format!("{user}/passkeys")).await.list()[0].text("id");
+        let link =
+            w.create(&format!("{user}/links"), json!({"issuer": issuer, "subject": user})).await;
+        for (method, rest, body, success) in [
+            (Method::POST, "/enrollment-links".to_owned(), json!({}), 201),
+            (Method::DELETE, format!("/links/{link}"), json!({}), 204),
+            (Method::POST, "/links".into(), json!({"issuer": issuer, "subject": "mine"}), 201),
+            (Method::DELETE, format!("/passkeys/{passkey}"), json!({}), 204),
+            (Method::PATCH, String::new(), json!({"username": "mine@example.com"}), 200),
+            (Method::PATCH, String::new(), json!({"permissions": []}), 200),
+            (Method::PATCH, String::new(), json!({"status": "suspended"}), 200),
+            (Method::DELETE, String::new(), json!({}), 204),
+        ] {
+            let reply = weak.manage(method, &format!("{user}{rest}"), body).await;
+            reply.is(if is_stronger { 403 } else { success });
+        }
+        // Nor by way of a user whom they may edit.
+        for rest in [format!("passkeys/{passkey}"), format!("links/{link}")] {
+            weak.manage(Method::DELETE, &format!("/users/{}/{rest}", weak.user), json!({}))
+                .await
+                .is(404);
+        }
+        assert_eq!(is_signed_in(&target).await, is_stronger);
+    }
+}
+
+#[tokio::test]
+async fn a_trusted_issuer_is_edited_only_by_somebody_as_strong_as_every_user() {
+    let w = World::start().await;
+    let weak = holder(&w, &["issuers.trusted-issuers:write"]).await;
+    let jwks = || json!({"jwks": Key::p256().jwks()});
+    let add = |issuer| {
+        weak.manage(
+            Method::POST,
+            "/trusted-issuers",
+            merged(jwks(), json!({"issuer": issuer, "audience": "deputy"})),
+        )
+    };
+    add("https://idp.example.com").await.is(403).says("issuers.users:write");
+    let enough = ["issuers.trusted-issuers:write", "issuers.users:write", "issuers.agents:write"];
+    change_user(&weak, json!({"permissions": enough})).await;
+    let path =
+        format!("/trusted-issuers/{}", add("https://idp.example.com").await.created().text("id"));
+
+    w.person("auditor@example.com", json!({"permissions": ["events:read"]})).await;
+    add("https://other.example.com").await.is(403).says("events:read");
+    for method in [Method::PATCH, Method::DELETE] {
+        weak.manage(method, &path, jwks()).await.is(403).says("events:read");
+    }
+}
