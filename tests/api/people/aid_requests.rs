@@ -197,16 +197,35 @@ async fn a_bad_request_is_told_why_and_leaves_nothing() {
     assert_eq!(w.count("agents").await, 0);
 }
 
+/// Stores copies of the one request, as if they had come from this address.
+async fn copy_request(w: &World, times: u32, from: &str) {
+    w.sql(&format!(
+        "INSERT INTO approvals SELECT (jsonb_populate_record(a, jsonb_build_object(
+             'id', gen_random_uuid(), 'user_code', n::text, 'stranger', '{from}',
+             'topic', null, 'agent_id', null))).*
+         FROM approvals a, generate_series(1, {times}) n"
+    ))
+    .await;
+}
+
+#[tokio::test]
+async fn one_address_gets_only_a_share_of_the_pending_requests() {
+    let w = World::start_with(START, &[("trusted_proxies", "127.0.0.1/32")]).await;
+    let from = |address| {
+        ask_to_join(&w, &AidKey::generate(), json!({})).header("x-forwarded-for", address)
+    };
+    from("192.0.2.1").await.is(202);
+    copy_request(&w, 98, "192.0.2.1").await;
+    from("192.0.2.1").await.is(202);
+    from("192.0.2.1").await.is(429).says("100 of this address's");
+    from("192.0.2.2").await.is(202);
+}
+
 #[tokio::test]
 async fn pending_requests_are_capped_for_each_issuer() {
     let w = World::start().await;
     let first = Applicant::new(&w).await;
-    w.sql(
-        "INSERT INTO approvals SELECT (jsonb_populate_record(a, jsonb_build_object(
-             'id', gen_random_uuid(), 'user_code', n::text, 'topic', null, 'agent_id', null))).*
-         FROM approvals a, generate_series(1, 497) n",
-    )
-    .await;
+    copy_request(&w, 497, "192.0.2.1").await;
     let another = || ask_to_join(&w, &AidKey::generate(), json!({}));
     assert_eq!(race((0..6).map(|_| another()), 202).await, 2);
     assert_eq!(another().await.is(429).says("500 such requests").header("retry-after"), "60");

@@ -14,6 +14,13 @@ async fn enrolment(browser: &Browser, challenged: &str, sent: &str) -> Call {
     browser.form("/enroll", json!({"token": sent, "passkey": passkey}))
 }
 
+/// The token of the link that "Add a passkey" leads to.
+async fn own_link(person: &Browser) -> String {
+    let passkey = person.assertion("/account/passkeys/challenge", json!({})).await;
+    let reply = person.form("/account/passkeys", json!({"passkey": passkey})).await.ok();
+    parameter(&reply.text("next_page"), "token")
+}
+
 async fn passkey_paths(person: &Browser) -> Vec<String> {
     let all = person.world.get(&format!("/users/{}/passkeys", person.user)).await.list();
     all.iter().map(|it| format!("/passkeys/{}", it.text("id"))).collect()
@@ -146,7 +153,31 @@ async fn links_passkeys_and_challenges_are_worthless_at_another_issuer() {
 }
 
 #[tokio::test]
-async fn a_person_adds_and_removes_passkeys_only_just_after_signing_in() {
+async fn adding_a_passkey_takes_an_assertion_for_just_that() {
+    let w = World::start().await;
+    let (admin, applicant) = (w.administrator().await, Applicant::new(&w).await);
+    admin.form("/enroll/challenge", json!({})).await.is(403);
+    let for_approval = admin.assertion("/approve/challenge", json!({"code": applicant.code})).await;
+    for passkey in [Value::Null, for_approval] {
+        admin
+            .form("/account/passkeys", json!({"passkey": passkey}))
+            .await
+            .is(403)
+            .says("must be confirmed");
+    }
+    let passkey = admin.assertion("/account/passkeys/challenge", json!({})).await;
+    admin
+        .form("/approve", json!({"code": applicant.code, "approve": true, "passkey": passkey}))
+        .await
+        .is(403);
+
+    let token = own_link(&admin).await;
+    w.clock.advance(Duration::minutes(5));
+    begin_enrolment(&admin, &token).await.is(403).says("expired");
+}
+
+#[tokio::test]
+async fn a_person_replaces_a_passkey_but_never_removes_their_last() {
     let w = World::start().await;
     let (mut person, other) =
         (w.person("user@example.com", json!({})).await, w.administrator().await);
@@ -155,14 +186,11 @@ async fn a_person_adds_and_removes_passkeys_only_just_after_signing_in() {
     remove(&person).await.is(409).says("only way to sign in");
 
     w.clock.advance(Duration::minutes(6));
-    person.form("/enroll/challenge", json!({})).await.refused(403, "sign_in_again");
     remove(&person).await.refused(403, "sign_in_again");
-    person.sign_in().await.ok();
+    let token = own_link(&person).await;
     let old = std::mem::replace(&mut person.passkey, w.browser().passkey);
-    let challenge = person.form("/enroll/challenge", json!({})).await.ok();
-    let passkey = person.passkey.create(&challenge, &person.origin());
-    person.submit("/enroll", json!({"passkey": passkey, "name": "Phone"})).await.ok();
-    person.open("/account").await.is(200).says("Phone");
+    person.enrol(&token).await.ok();
+    assert_eq!(passkey_paths(&person).await.len(), 2);
 
     other.sign_in().await.ok();
     remove(&other).await.is(404);

@@ -237,3 +237,20 @@ async fn an_approval_takes_a_forced_sign_in_by_the_same_person() {
     assert!(location(confirm(json!({})).await).ends_with("approved=true"));
     assert_eq!(claims(&w.token(&applicant.agent).await)["scope"], "read");
 }
+
+#[tokio::test]
+async fn a_first_passkey_takes_a_forced_sign_in_and_can_be_removed_again() {
+    let p = Provider::start().await;
+    let user = p.w.user("user@example.com").await;
+    let person = p.signed_in(json!({})).await;
+    p.w.clock.advance(Duration::MINUTE);
+    let confirm = async |claims| {
+        let url = p.set_out(&person, "/account/passkeys", json!({})).await;
+        person.open(&p.answer(&url, claims, &p.key)).await
+    };
+    confirm(json!({"auth_time": START})).await.is(403).says("did not ask you");
+    person.enrol(&parameter(&location(confirm(json!({})).await), "token")).await.ok();
+
+    let passkey = p.w.get(&format!("/users/{user}/passkeys")).await.list()[0].text("id");
+    person.send(p.w.public(Method::DELETE, &format!("/account/passkeys/{passkey}"))).await.ok();
+}

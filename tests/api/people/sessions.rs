@@ -100,7 +100,7 @@ async fn a_change_needs_the_cookie_the_origin_and_the_sessions_own_token() {
         ("/v1/accounts/me/issuers/acme/agents".to_owned(), 201),
         (format!("/acme/v1/admin{}/review", agent.path), 200),
         ("/acme/console/agents".into(), 200),
-        ("/acme/enroll/challenge".into(), 200),
+        ("/acme/account/passkeys/challenge".into(), 200),
         ("/acme/approve/challenge".into(), 200),
         ("/acme/approve".into(), 200),
         (format!("/acme/account{}/stop", agent.path), 200),
