@@ -127,7 +127,7 @@ fn registration(
             agent.spec.description.as_ref().filter(|reason| !reason.is_empty()).map(quote),
         );
     let warning = notice(
-        "The agent wrote its name, address and reason itself. Compare the fingerprint with the one that it shows.",
+        "The agent wrote its name, address and reason itself. Compare the code or fingerprint with what it shows.",
     );
     let roles = person.tenant.roles.iter().fold(
         Field::radios("role_id", "Role").required(),
