@@ -34,6 +34,8 @@ static PALETTE: LazyLock<Vec<&str>> = LazyLock::new(|| {
         .iter()
         .flat_map(Group::emojis)
         .filter(|emoji| emoji.unicode_version() <= UnicodeVersion::new(12, 0))
+        // Two dozen clock faces are hard to tell apart.
+        .filter(|emoji| !emoji.name().ends_with("clock") && !emoji.name().ends_with("-thirty"))
         .map(|emoji| emoji.as_str())
         .filter(|emoji| emoji.chars().count() == 1)
         .collect()

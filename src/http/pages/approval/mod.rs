@@ -53,7 +53,7 @@ pub async fn page(person: Person, Query(Code { code }): Query<Code>) -> Result<R
 fn code_page(person: &Person, complaint: Option<&str>) -> Page {
     let form = Form::new("GET", path(person, "/approve"), "Continue")
         .fields([Field::text("code", "Code").required()]);
-    let lead = "Type the code that the agent or device shows, such as BCDF-2346.";
+    let lead = "Type the code that the agent or device shows. It looks like BCDF-2346.";
     Page::of(person, "Enter your code")
         .lead(lead)
         .with_any(complaint.map(notice))
