@@ -54,7 +54,7 @@ async fn a_successor_is_published_before_it_signs_and_the_old_key_stays_after() 
     assert_eq!(w.introspect(&last_of_old).await["active"], true);
 
     w.clock.advance(Duration::days(15) + Duration::SECOND);
-    assert_eq!(published(&w, "ES256").await, [new.clone()]);
+    assert_eq!(published(&w, "ES256").await, std::slice::from_ref(new));
     w.run_jobs().await;
     assert_eq!(w.count("signing_keys WHERE alg = 'ES256'").await, 1);
 }

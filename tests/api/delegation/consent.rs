@@ -32,15 +32,16 @@ async fn the_consent_uri_leads_to_a_page_where_the_user_chooses_scopes_and_a_ter
 }
 
 #[tokio::test]
-async fn asking_for_more_asks_the_user_again_and_keeps_what_they_gave() {
+async fn asking_for_more_asks_the_user_again_and_keeps_what_they_gave_for_no_longer() {
     let w = World::start().await;
     let (ada, subject, agent) = asking(&w).await;
     let exchange = |scope| w.exchange(&agent, &subject, &[("scope", scope)]);
-    ada.allow(&consent_code(exchange("read").await)).await;
+    let code = consent_code(exchange("read").await);
+    ada.approve(&code, json!({"scopes": ["read"], "term": 3600})).await.ok();
     let token = exchange("read").await.token();
 
     ada.allow(&consent_code(exchange("write").await.refused(400, "invalid_scope"))).await;
-    exchange("read write").await.ok();
+    assert_eq!(claims(&exchange("read write").await.token())["delegation_exp"], START + 3600);
     w.introspect(&token).await.has(json!({"active": true, "scope": "read"}));
     assert_eq!(w.delegations_of(&agent).await.len(), 1);
 }

@@ -47,6 +47,7 @@ async fn a_bad_assertion_is_refused_and_nothing_is_recorded() {
         (with(json!({"client_id": null})), "another client"),
         (with(json!({"jti": null})), "a jti and an iat"),
         (with(json!({"iat": null})), "a jti and an iat"),
+        (with(json!({"resource": "api"})), "not an absolute URI"),
         (with(json!({"exp": START})), "has expired"),
         (with(json!({"email": "nobody@example.com"})), "not linked"),
     ] {

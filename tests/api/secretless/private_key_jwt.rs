@@ -203,3 +203,18 @@ async fn a_key_set_that_is_down_does_not_stand_in_the_way_of_another_verifier() 
     w.ask(&agent, &[]).await.refused(502, "temporarily_unavailable");
     w.token(&agent.proving(Proof::Key(spare))).await;
 }
+
+#[tokio::test]
+async fn replays_do_not_use_up_the_agents_rate_limit() {
+    let w = World::start().await;
+    let key = Key::ed25519();
+    let agent = w.agent_with_key(&key).await;
+    w.set_policy(&agent, json!({"requests_per_minute": 2})).await;
+    let seen = w.client_assertion(&key, &agent.id, json!({}));
+    present(&w, &seen).await.ok();
+    for _ in 0..6 {
+        present(&w, &seen).await.refused(401, "invalid_client");
+    }
+    w.token(&agent).await;
+    w.ask(&agent, &[]).await.is(429);
+}

@@ -141,14 +141,14 @@ impl World {
 
 #[derive(Clone)]
 pub struct AidKey {
-    key: SigningKey,
+    key: Box<SigningKey>,
     pub address: String,
 }
 
 impl AidKey {
     pub fn generate() -> Self {
         let address = format!("agent-{}@example.local", rand::random::<u32>());
-        Self { key: SigningKey::from_bytes(&rand::random()), address }
+        Self { key: SigningKey::from_bytes(&rand::random()).into(), address }
     }
 
     fn pem(&self) -> String {
