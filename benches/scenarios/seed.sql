@@ -74,7 +74,7 @@ CALL pg_temp.copy('events', :'in_issuer' || ' AND type = ''agent.created''', $$
 INSERT INTO tickets (issuer_id, hash, kind, user_id, expires_at, contents)
 VALUES (:'issuer', sha256(:'session'), 'session', :'owner', now() + interval '1 day',
         jsonb_build_object('user', 'usr_' || replace(:'owner', '-', ''),
-                           'sign_in', '{"method": "passkey", "at": 0}'::jsonb));
+                           'sign_in', '{"method": "webauthn", "at": 0}'::jsonb));
 
 VACUUM ANALYZE;
 CHECKPOINT;

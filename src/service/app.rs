@@ -13,6 +13,7 @@ use super::limits::Limits;
 use super::meter::Meter;
 use super::remote::Remote;
 use super::spending::Spender;
+use super::tokens::VerifiedTokens;
 use super::{Error, Result};
 use crate::clock::Clock;
 use crate::crypto::{Keyring, MasterKey};
@@ -38,6 +39,7 @@ pub struct Parts {
     /// `None` keeps events for ever.
     pub event_retention: Option<time::Duration>,
     pub directory: Directory,
+    pub(super) verified_tokens: VerifiedTokens,
     pub meter: Meter,
     pub metrics: Metrics,
     pub limits: Limits,
@@ -116,6 +118,7 @@ impl App {
             trusted_proxies: options.trusted_proxies,
             event_retention: options.event_retention,
             directory: Directory::new(pool),
+            verified_tokens: VerifiedTokens::default(),
             meter: Meter::default(),
             metrics: Metrics::default(),
             limits: Limits::default(),

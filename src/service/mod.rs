@@ -14,6 +14,7 @@ pub mod approvals;
 pub mod audit;
 mod audited;
 pub mod authorizations;
+mod cache;
 pub mod capabilities;
 mod change;
 pub mod delegations;

@@ -3,7 +3,6 @@
 //! A request first asks Postgres for the revisions of what it needs ([`look`]), and uses a cached
 //! value only if it has that revision. Nothing is ever invalidated, so nothing can be missed.
 
-mod cache;
 mod freshness;
 mod hosting;
 mod known_agent;
@@ -16,11 +15,11 @@ use serde::Serialize;
 use tokio::sync::{Mutex, MutexGuard};
 use uuid::Uuid;
 
-use self::cache::SizedCache;
 use self::freshness::{Freshness, Revisions};
 pub use self::hosting::{Hosting, Offered};
 pub use self::known_agent::{KnownAgent, trust_inputs};
 pub use self::tenant::Tenant;
+use super::cache::SizedCache;
 use super::{App, Error, Result};
 use crate::domain::id::{AgentId, IssuerId};
 use crate::store;

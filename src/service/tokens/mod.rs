@@ -19,9 +19,10 @@ pub mod redemption;
 pub mod revocation;
 mod standing;
 
-pub(super) use self::minting::sign;
 use std::net::IpAddr;
 
+pub(super) use self::minting::sign;
+pub(super) use self::presented::VerifiedTokens;
 use super::directory::View;
 use super::limits::{self, Anonymous};
 use super::{App, Error, Origin};

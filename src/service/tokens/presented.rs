@@ -1,5 +1,8 @@
 //! A token that somebody brought back, before and after its signature is checked.
 
+use std::sync::Arc;
+
+use jsonwebtoken::TokenData;
 use jsonwebtoken::dangerous::insecure_decode;
 
 use super::Call;
@@ -7,12 +10,15 @@ use super::client::Credentials;
 use super::minting::{OPAQUE_PREFIX, Opaque};
 use crate::domain::claims::{ACCESS_TOKEN_TYPE, Claims};
 use crate::domain::id::{IssuerId, SigningKeyId};
+use crate::domain::verifier::SecretHash;
 use crate::service::Result;
+use crate::service::cache::SizedCache;
 use crate::service::directory::{self, View, Watched};
 use crate::store::tickets;
 
 /// More than the deepest chain has, so that a forged token cannot make the shared query large.
 const MAX_WATCHED: usize = 40;
+const VERIFIED_BYTES: u64 = 16 << 20;
 
 /// Takes one view of everything that the caller and the token refer to, and returns the token's
 /// claims if this issuer made it. The token may still have expired or been stopped.
@@ -36,17 +42,46 @@ pub async fn open<'a>(
         return Ok((look(claims.as_ref()).await?, claims));
     }
 
+    let (verified, digest) = (&call.app.verified_tokens.0, SecretHash::of(token).0);
+    let seen = verified.get(&(issuer, digest));
     // Read unchecked only to learn what to look up.
-    let unchecked = insecure_decode::<Claims>(token).ok();
-    let view = look(unchecked.as_ref().map(|token| &token.claims)).await?;
-    let checked = unchecked.filter(|unchecked| {
-        let kid = unchecked.header.kid.as_deref().and_then(SigningKeyId::parse);
-        let verifier = kid.and_then(|kid| view.tenant.verifier(kid, call.app.now()));
-        unchecked.header.typ.as_deref() == Some(ACCESS_TOKEN_TYPE)
-            && unchecked.claims.iss == view.tenant.url
-            && verifier.is_some_and(|verifier| verifier.verifies(token))
-    });
-    Ok((view, checked.map(|token| token.claims)))
+    let read = seen.clone().or_else(|| Jwt::read(token).map(Arc::new));
+    let view = look(read.as_ref().map(|jwt| &jwt.claims)).await?;
+    let Some(jwt) = read.filter(|jwt| jwt.claims.iss == view.tenant.url) else {
+        return Ok((view, None));
+    };
+    match view.tenant.verifier(jwt.kid, call.app.now()) {
+        Some(_) if seen.is_some() => {}
+        Some(key) if key.verifies(token) => {
+            verified.insert((issuer, digest), &jwt, size_of::<Jwt>() + token.len());
+        }
+        _ => return Ok((view, None)),
+    }
+    Ok((view, Some(jwt.claims.clone())))
+}
+
+/// Tokens whose signatures held, by their hashes: an API asks about one token many times.
+///
+/// It saves only the arithmetic. Whether the key still counts is asked anew each time.
+pub struct VerifiedTokens(SizedCache<(IssuerId, [u8; 32]), Jwt>);
+
+impl Default for VerifiedTokens {
+    fn default() -> Self {
+        Self(SizedCache::new(VERIFIED_BYTES))
+    }
+}
+
+struct Jwt {
+    kid: SigningKeyId,
+    claims: Claims,
+}
+
+impl Jwt {
+    fn read(token: &str) -> Option<Self> {
+        let TokenData { header, claims } = insecure_decode::<Claims>(token).ok()?;
+        let kid = SigningKeyId::parse(header.kid.as_deref()?)?;
+        (header.typ? == ACCESS_TOKEN_TYPE).then_some(Self { kid, claims })
+    }
 }
 
 fn watched(issuer: IssuerId, claims: &Claims) -> impl Iterator<Item = Watched> {
