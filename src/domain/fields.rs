@@ -40,6 +40,10 @@ impl Fields {
 
     /// Reads the fields as a `T`. A null counts as absent.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Invalid> {
+        // A form has no null to take out, so it is read in place.
+        if self.0.values().all(Value::is_string) {
+            return Ok(serde_path_to_error::deserialize(&self.0)?);
+        }
         self.laid_over(Map::new())
     }
 

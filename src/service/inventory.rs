@@ -3,7 +3,7 @@
 use super::directory::trust_inputs;
 use super::{Manager, Result};
 use crate::domain::activity::Usage;
-use crate::domain::agent::Agent;
+use crate::domain::agent::{Agent, Provenance};
 use crate::domain::agent_auth::tenure::{Phase, Tenure};
 use crate::domain::id::AgentId;
 use crate::domain::lifecycle::Lifecycle;
@@ -54,18 +54,20 @@ pub async fn describe(manager: &Manager, agent: Agent) -> Result<Entry> {
     describe_all(manager, vec![agent]).await?.pop().ok_or(Error::NotFound("agent"))
 }
 
-/// Five queries, however many agents there are.
+/// Five queries at most, however many agents there are.
 pub async fn describe_all(manager: &Manager, agents: Vec<Agent>) -> Result<Vec<Entry>> {
     let (db, issuer, now) = (&mut *manager.app.db().await?, manager.issuer(), manager.app.now());
     let ids: Vec<_> = agents.iter().map(|agent| agent.id).collect();
     let uuids: Vec<_> = ids.iter().map(|id| id.0).collect();
     let owner_ids: Vec<_> = agents.iter().filter_map(|agent| agent.spec.owner_id).collect();
+    let hosted = agents.iter().filter(|agent| agent.origin == Provenance::AgentAuth);
+    let hosted_ids: Vec<_> = hosted.map(|agent| agent.id).collect();
     let mut verifiers = store::verifiers::of_agents(db, issuer, &ids).await?;
     let usage = store::activity::usage(db, issuer, &uuids).await?;
     let owners = store::record::several::<User>(db, issuer, &owner_ids).await?;
     let anomalies = store::anomalies::open_counts(db, issuer, &ids).await?;
+    let tenures = store::record::several::<Tenure>(db, issuer, &hosted_ids).await?;
 
-    let tenures = store::record::several::<Tenure>(db, issuer, &ids).await?;
     let entry = |agent: Agent| {
         let tenure = tenures.iter().find(|it| it.id == agent.id);
         let usage = usage.get(&agent.id.0).copied().unwrap_or_default();

@@ -43,6 +43,9 @@ impl Spender {
 async fn write(mut waiting: mpsc::Receiver<Waiting>, pool: Pool) {
     let mut batch = Vec::new();
     while waiting.recv_many(&mut batch, MAX_WAITING).await > 0 {
+        // Requests that are ready to run get to join, which makes for fewer commits.
+        tokio::task::yield_now().await;
+        batch.extend(std::iter::from_fn(|| waiting.try_recv().ok()));
         let values: Vec<_> = batch.iter().map(|(spending, _)| spending).collect();
         let new: Result<_> =
             async { Ok(tokens::spend(&mut *pool.acquire().await?, &values).await?) }.await;

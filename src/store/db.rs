@@ -61,6 +61,7 @@ impl Route {
             is_pooled: self.is_pooled,
             statement_timeout: self.statement_timeout,
             opened_at: Instant::now(),
+            answered_at: Instant::now(),
             in_transaction: false,
             is_waiting: false,
         })
@@ -109,6 +110,7 @@ pub struct Db {
     is_pooled: bool,
     statement_timeout: Option<Duration>,
     pub(super) opened_at: Instant,
+    pub(super) answered_at: Instant,
     in_transaction: bool,
     /// Stays set if a statement is abandoned.
     is_waiting: bool,
@@ -166,6 +168,9 @@ impl Db {
             None => exchange.await,
         };
         self.is_waiting = replies.is_err();
+        if replies.is_ok() {
+            self.answered_at = Instant::now();
+        }
         replies
     }
 }

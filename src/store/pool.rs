@@ -18,6 +18,8 @@ use super::{Db, Route};
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// A server session only grows, so it is replaced now and then.
 const MAX_AGE: Duration = Duration::from_secs(30 * 60);
+/// A connection that answered this recently is not pinged before its next use.
+const SURELY_ALIVE: Duration = Duration::from_millis(20);
 
 #[derive(Clone)]
 pub struct Pool(Arc<Shared>);
@@ -90,7 +92,9 @@ impl Pool {
     async fn live_connection(&self) -> sqlx::Result<Db> {
         let next_idle = || self.0.idle.lock().pop();
         while let Some(mut db) = next_idle() {
-            if db.opened_at.elapsed() < MAX_AGE && db.settle().await.is_ok() {
+            if db.opened_at.elapsed() < MAX_AGE
+                && (db.answered_at.elapsed() < SURELY_ALIVE || db.settle().await.is_ok())
+            {
                 return Ok(db);
             }
         }

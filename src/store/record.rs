@@ -150,6 +150,9 @@ pub async fn several<T: Record<Id: PgHasArrayType>>(
     tenant: T::Tenant,
     ids: &[T::Id],
 ) -> Result<Vec<T>> {
+    if ids.is_empty() {
+        return Ok(Vec::new());
+    }
     read_all(
         &sqlx::query(select::<T>("AND id = ANY ($2)")).bind(tenant).bind(ids).fetch_all(db).await?,
     )
