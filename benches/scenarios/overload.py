@@ -1,5 +1,6 @@
 """More than the node can do."""
 
+import os
 from statistics import median
 
 from bench import Bench
@@ -14,8 +15,10 @@ def flood(bench: Bench) -> None:
     """One issuer is flooded, while every request of another must succeed."""
     requests = [agent.token_request() for agent in bench.rs256[1]]
     quiet = Issuer(bench.node, "quiet", "RS256").agent().token_request()
-    # A node of its own, whose peak memory is this scenario's.
-    with bench.node_on(bench.database) as node:
+    # A node of its own, whose peak memory is this scenario's. On more cores it would keep up.
+    node = bench.node_on(bench.database)
+    node.command = ["taskset", "--cpu-list", str(min(os.sched_getaffinity(0))), *node.command]
+    with node:
         node.send(quiet).ok()
         usual = wrk(node.port, requests, 3)
         with paced(node.port, 20, lambda _: quiet) as latencies:
@@ -25,7 +28,7 @@ def flood(bench: Bench) -> None:
         raise RuntimeError("the flood was too small to overload this machine")
 
     bench.report_figure(
-        f"RS256 flood from {FLOOD_CONNECTIONS:,} connections",
+        f"RS256 flood from {FLOOD_CONNECTIONS:,} connections, on one core",
         f"{flooded.rate:,.0f} tokens/s ({flooded.rate / usual.rate:.0%} of usual), "
         f"{flooded.shed / flooded.seconds:,.0f} 503s/s, {flooded.lost} unanswered",
     )
