@@ -77,7 +77,6 @@ class Bench(ExitStack):
         self._tables.setdefault(tuple(columns), []).append(list(columns.values()))
 
     def report_ratio(self, what: str, ours: Contender, baseline: Contender, target: float) -> None:
-        cpu = [f"{median(contender.cpu_micros):,.0f}" for contender in (ours, baseline)]
         self.report(
             {
                 "Scenario": what,
@@ -85,9 +84,10 @@ class Bench(ExitStack):
                 "p99, ms": f"{median(it.p99_ms for it in ours.rounds):.0f}",
                 "Baseline": baseline.name,
                 "Its requests/s": f"{baseline.rate:,.0f}",
-                "Ratio": f"{ours.ratio_to(baseline):.2f}",
+                "Ratio": ours.ratio_to(baseline),
                 "Target": f"{target:.2f}",
-                "CPU µs a request": " / ".join(cpu),
+                "CPU µs": ours.cpu,
+                "Its CPU µs": baseline.cpu,
             }
         )
 

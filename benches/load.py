@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
 from tempfile import NamedTemporaryFile
 from threading import Event
 
@@ -17,8 +17,8 @@ from rig.http import Client, Request
 from rig.process import Process
 
 CONNECTIONS = 64
-ROUNDS = 5
-ROUND_SECONDS = 3
+ROUNDS = 15
+ROUND_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -63,17 +63,18 @@ class Contender:
     warm_up: int = 2
     alongside: Callable[[], AbstractContextManager[object]] = nullcontext
     rounds: list[Round] = field(default_factory=list)
-    cpu_micros: list[float] = field(default_factory=list)
+    cpu_micros: list[list[float]] = field(default_factory=list)
+    """For a request of each round: the server's, then the database's."""
 
     def run_round(self) -> None:
         sample, *requests = self.requests()
         processes = [self.server, *filter(None, [self.database])]
-        before = sum(process.cpu_seconds() for process in processes)
+        before = [process.cpu_seconds() for process in processes]
         with self.alongside():
             result = wrk(self.server.port, requests, ROUND_SECONDS)
-        spent = sum(process.cpu_seconds() for process in processes) - before
+        spent = [it.cpu_seconds() - start for it, start in zip(processes, before, strict=True)]
         self.rounds.append(result)
-        self.cpu_micros.append(spent * 1e6 / result.answered)
+        self.cpu_micros.append([seconds * 1e6 / result.answered for seconds in spent])
         if self.proof not in (text := Client(self.server.port).send(sample).ok().text):
             raise RuntimeError(f"{self.name} answered {text}")
         if self.database:
@@ -84,8 +85,15 @@ class Contender:
     def rate(self) -> float:
         return median(it.rate for it in self.rounds)
 
-    def ratio_to(self, other: "Contender") -> float:
-        return median(a.rate / b.rate for a, b in zip(self.rounds, other.rounds, strict=True))
+    @property
+    def cpu(self) -> str:
+        return " + ".join(f"{median(it):,.0f}" for it in zip(*self.cpu_micros, strict=True))
+
+    def ratio_to(self, other: "Contender") -> str:
+        """The median of the rounds' ratios, and their quartiles."""
+        ratios = [a.rate / b.rate for a, b in zip(self.rounds, other.rounds, strict=True)]
+        low, middle, high = quantiles(ratios)
+        return f"{middle:.2f} ({low:.2f} to {high:.2f})"
 
 
 def compare(*contenders: Contender) -> None:

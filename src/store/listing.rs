@@ -105,7 +105,8 @@ impl<T: Record> Listing<T> {
     /// Stops counting at `cap`, so that it costs the same however many there are.
     pub async fn count_up_to(self, db: &mut Db, cap: i64) -> Result<i64> {
         let mut query = self.conditions.0;
-        query.push(" LIMIT ").push_bind(cap);
+        // In no order, Postgres may bet on meeting matches early and read every tenant's rows.
+        query.push(" ORDER BY id DESC LIMIT ").push_bind(cap);
         let values =
             query.build().take_arguments().map_err(sqlx::Error::Encode)?.unwrap_or_default();
         let sql = format!("SELECT count(*) FROM ({}) AS some_rows", query.into_string());
