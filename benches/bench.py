@@ -88,6 +88,7 @@ class Bench(ExitStack):
                 "Target": f"{target:.2f}",
                 "CPU µs": ours.cpu,
                 "Its CPU µs": baseline.cpu,
+                "Stolen": f"{median(ours.stolen):.0%}",
             }
         )
 

@@ -14,11 +14,13 @@ from tempfile import NamedTemporaryFile
 from threading import Event
 
 from rig.http import Client, Request
-from rig.process import Process
+from rig.process import Process, stolen_seconds
 
 CONNECTIONS = 64
 ROUNDS = 15
 ROUND_SECONDS = 2
+# The share of processor time that a virtual machine's host may take from a round.
+MAX_STOLEN = 0.03
 
 
 @dataclass(frozen=True)
@@ -65,13 +67,16 @@ class Contender:
     rounds: list[Round] = field(default_factory=list)
     cpu_micros: list[list[float]] = field(default_factory=list)
     """For a request of each round: the server's, then the database's."""
+    stolen: list[float] = field(default_factory=list)
 
     def run_round(self) -> None:
         sample, *requests = self.requests()
         processes = [self.server, *filter(None, [self.database])]
         before = [process.cpu_seconds() for process in processes]
+        stolen = stolen_seconds()
         with self.alongside():
             result = wrk(self.server.port, requests, ROUND_SECONDS)
+        self.stolen.append((stolen_seconds() - stolen) / result.seconds)
         spent = [it.cpu_seconds() - start for it, start in zip(processes, before, strict=True)]
         self.rounds.append(result)
         self.cpu_micros.append([seconds * 1e6 / result.answered for seconds in spent])
@@ -80,6 +85,11 @@ class Contender:
         if self.database:
             # Deputy's last flush must not fall into another's round.
             time.sleep(0.9)
+
+    def keep(self, numbers: list[int]) -> None:
+        self.rounds = [self.rounds[n] for n in numbers]
+        self.cpu_micros = [self.cpu_micros[n] for n in numbers]
+        self.stolen = [self.stolen[n] for n in numbers]
 
     @property
     def rate(self) -> float:
@@ -97,11 +107,17 @@ class Contender:
 
 
 def compare(*contenders: Contender) -> None:
+    """Takes more rounds while the host disturbs them, and keeps the least disturbed."""
     for contender in contenders:
         wrk(contender.server.port, contender.requests(), contender.warm_up)
-    for number in range(ROUNDS):
-        for contender in contenders[:: -1 if number % 2 else 1]:
+    stolen: list[float] = []
+    while len(stolen) < 2 * ROUNDS and sum(it <= MAX_STOLEN for it in stolen) < ROUNDS:
+        for contender in contenders[:: -1 if len(stolen) % 2 else 1]:
             contender.run_round()
+        stolen.append(max(contender.stolen[-1] for contender in contenders))
+    calmest = sorted(range(len(stolen)), key=stolen.__getitem__)[:ROUNDS]
+    for contender in contenders:
+        contender.keep(calmest)
 
 
 @contextmanager

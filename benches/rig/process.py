@@ -147,6 +147,12 @@ class Process:
                 os.kill(pid, number)
 
 
+def stolen_seconds() -> float:
+    """For how long an average core has waited for a virtual machine's host."""
+    ticks = int(Path("/proc/stat").read_text().split()[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
 def _stat(pid: int) -> list[str]:
     """The fields of /proc/PID/stat after the name, or none if the process is gone."""
     try:
