@@ -81,14 +81,14 @@ class Bench(ExitStack):
             {
                 "Scenario": what,
                 "Requests/s": f"{ours.rate:,.0f}",
-                "p99, ms": f"{median(it.p99_ms for it in ours.rounds):.0f}",
+                "p99, ms": f"{median(it.result.p99_ms for it in ours.turns):.0f}",
                 "Baseline": baseline.name,
                 "Its requests/s": f"{baseline.rate:,.0f}",
                 "Ratio": ours.ratio_to(baseline),
                 "Target": f"{target:.2f}",
                 "CPU µs": ours.cpu,
                 "Its CPU µs": baseline.cpu,
-                "Stolen": f"{median(ours.stolen):.0%}",
+                "Stolen": f"{median(it.stolen for it in ours.turns):.0%}",
             }
         )
 

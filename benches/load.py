@@ -53,6 +53,16 @@ def wrk(port: int, requests: Sequence[Request], seconds: int, overload: int = 0)
     return result
 
 
+@dataclass(frozen=True)
+class Turn:
+    """A contender's round, with what it cost."""
+
+    result: Round
+    cpu_micros: list[float]
+    """For one request: the server's, then the database's."""
+    stolen: float
+
+
 @dataclass
 class Contender:
     name: str
@@ -64,45 +74,37 @@ class Contender:
     database: Process | None = None
     warm_up: int = 2
     alongside: Callable[[], AbstractContextManager[object]] = nullcontext
-    rounds: list[Round] = field(default_factory=list)
-    cpu_micros: list[list[float]] = field(default_factory=list)
-    """For a request of each round: the server's, then the database's."""
-    stolen: list[float] = field(default_factory=list)
+    turns: list[Turn] = field(default_factory=list)
 
     def run_round(self) -> None:
         sample, *requests = self.requests()
         processes = [self.server, *filter(None, [self.database])]
         before = [process.cpu_seconds() for process in processes]
-        stolen = stolen_seconds()
+        stolen_before = stolen_seconds()
         with self.alongside():
             result = wrk(self.server.port, requests, ROUND_SECONDS)
-        self.stolen.append((stolen_seconds() - stolen) / result.seconds)
+        stolen = (stolen_seconds() - stolen_before) / result.seconds
         spent = [it.cpu_seconds() - start for it, start in zip(processes, before, strict=True)]
-        self.rounds.append(result)
-        self.cpu_micros.append([seconds * 1e6 / result.answered for seconds in spent])
+        self.turns.append(Turn(result, [it * 1e6 / result.answered for it in spent], stolen))
         if self.proof not in (text := Client(self.server.port).send(sample).ok().text):
             raise RuntimeError(f"{self.name} answered {text}")
         if self.database:
             # Deputy's last flush must not fall into another's round.
             time.sleep(0.9)
 
-    def keep(self, numbers: list[int]) -> None:
-        self.rounds = [self.rounds[n] for n in numbers]
-        self.cpu_micros = [self.cpu_micros[n] for n in numbers]
-        self.stolen = [self.stolen[n] for n in numbers]
-
     @property
     def rate(self) -> float:
-        return median(it.rate for it in self.rounds)
+        return median(it.result.rate for it in self.turns)
 
     @property
     def cpu(self) -> str:
-        return " + ".join(f"{median(it):,.0f}" for it in zip(*self.cpu_micros, strict=True))
+        of_processes = zip(*(it.cpu_micros for it in self.turns), strict=True)
+        return " + ".join(f"{median(it):,.0f}" for it in of_processes)
 
     def ratio_to(self, other: "Contender") -> str:
         """The median of the rounds' ratios, and their quartiles."""
-        ratios = [a.rate / b.rate for a, b in zip(self.rounds, other.rounds, strict=True)]
-        low, middle, high = quantiles(ratios)
+        pairs = zip(self.turns, other.turns, strict=True)
+        low, middle, high = quantiles(a.result.rate / b.result.rate for a, b in pairs)
         return f"{middle:.2f} ({low:.2f} to {high:.2f})"
 
 
@@ -114,10 +116,10 @@ def compare(*contenders: Contender) -> None:
     while len(stolen) < 2 * ROUNDS and sum(it <= MAX_STOLEN for it in stolen) < ROUNDS:
         for contender in contenders[:: -1 if len(stolen) % 2 else 1]:
             contender.run_round()
-        stolen.append(max(contender.stolen[-1] for contender in contenders))
+        stolen.append(max(contender.turns[-1].stolen for contender in contenders))
     calmest = sorted(range(len(stolen)), key=stolen.__getitem__)[:ROUNDS]
     for contender in contenders:
-        contender.keep(calmest)
+        contender.turns = [contender.turns[n] for n in calmest]
 
 
 @contextmanager
