@@ -33,6 +33,7 @@ pub struct Metrics {
     job_failures: Family<Labels<1>, Counter>,
     connections: Family<Labels<1>, Gauge>,
     max_connections: Gauge,
+    unlogged_requests: Counter,
 }
 
 impl Default for Metrics {
@@ -46,6 +47,7 @@ impl Default for Metrics {
             job_failures: Family::default(),
             connections: Family::default(),
             max_connections: Gauge::default(),
+            unlogged_requests: Counter::default(),
         };
         let registry = &mut this.registry;
         registry.register(
@@ -73,6 +75,11 @@ impl Default for Metrics {
             "Open connections to Postgres",
             this.connections.clone(),
         );
+        registry.register(
+            "access_log_dropped",
+            "Requests left out of the access log because it could not be written",
+            this.unlogged_requests.clone(),
+        );
         registry.register("pool_max_connections", "The pool's limit", this.max_connections.clone());
         this
     }
@@ -90,6 +97,10 @@ impl Metrics {
 
     pub fn record_delivery_attempt(&self, outcome: &'static str) {
         self.deliveries.get_or_create(&[("outcome", outcome)]).inc();
+    }
+
+    pub fn record_unlogged_request(&self) {
+        self.unlogged_requests.inc();
     }
 
     pub fn record_job_failure(&self, job: &'static str) {

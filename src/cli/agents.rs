@@ -4,18 +4,22 @@ use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
+use crate::cli::agent_actions::{ActionArgs, FilterArgs, print_result};
 use crate::cli::args::{IssuerArg, Paging, parse_validated};
 use crate::cli::lists;
 use crate::cli::output::{Column, Format};
 use crate::domain::Fields;
-use crate::domain::common::id::AgentId;
+use crate::domain::common::id::AgentActionId;
+use crate::domain::common::text::Note;
 use crate::domain::fleet::agent::{Agent, AgentStatus};
-use crate::domain::gate::status::EffectiveStatus;
+use crate::domain::fleet::agent_action::{ActionKind, AgentChange};
 use crate::service::fleet::inventory::{self, AgentDetails};
-use crate::service::fleet::{agents, verifiers};
+use crate::service::fleet::{agent_actions, agents, verifiers};
+use crate::service::runtime::names;
 use crate::service::{App, Error, IssuerAdmin};
 use crate::store;
-use crate::store::fleet::agents::AgentFilter;
+
+const DEFAULT_SUSPENSION_REASON: &str = "no reason was given";
 
 const COLUMNS: &[Column] = &[
     ("id", "/id"),
@@ -25,6 +29,8 @@ const COLUMNS: &[Column] = &[
     ("role", "/role"),
     ("scopes", "/scopes"),
     ("reason", "/effective_status_reason"),
+    ("model", "/model"),
+    ("owner", "/owner"),
 ];
 
 #[derive(Args)]
@@ -43,30 +49,34 @@ enum Action {
     List {
         /// Part of a name or address, or a whole id
         search: Option<String>,
-        /// The stored status, such as active, pending or suspended
-        #[arg(long, value_parser = parse_validated::<AgentStatus>)]
-        status: Option<AgentStatus>,
-        /// Whether it can act now, such as active, suspended or expired
-        #[arg(long, value_parser = parse_validated::<EffectiveStatus>)]
-        effective_status: Option<EffectiveStatus>,
+        #[command(flatten)]
+        filter: FilterArgs,
         #[command(flatten)]
         paging: Paging,
     },
     /// Create an agent, and print its secret once
     Create(CreateArgs),
-    /// Stop an agent and its tokens at once
-    Suspend {
-        /// The agent's id, as `deputy agents list` shows it
-        #[arg(value_parser = parse_validated::<AgentId>)]
-        id: AgentId,
-        /// The reason, recorded in the audit log
-        #[arg(long)]
-        reason: String,
+    /// Stop agents and their tokens at once
+    Suspend(ActionArgs),
+    /// Lift a suspension, or the block of an agent that is named
+    Reactivate(ActionArgs),
+    /// End all tokens of agents for good; they can get new ones
+    RevokeTokens(ActionArgs),
+    /// Record that agents have been reviewed
+    Review(ActionArgs),
+    /// Hand agents to a person
+    SetOwner {
+        /// The new owner's username or id
+        #[arg(long, value_name = "USER")]
+        to: String,
+        #[command(flatten)]
+        args: ActionArgs,
     },
-    /// Undo a suspension or a block
-    Reactivate {
-        #[arg(value_parser = parse_validated::<AgentId>)]
-        id: AgentId,
+    /// Reactivate the agents that one suspension stopped, unless they were stopped again since
+    Undo {
+        /// The id that `suspend` printed
+        #[arg(value_parser = parse_validated::<AgentActionId>)]
+        id: AgentActionId,
     },
 }
 
@@ -88,18 +98,19 @@ struct CreateArgs {
 
 pub async fn run(app: &App, Command { action, issuer, format }: Command) -> Result<()> {
     let admin = &issuer.admin(app).await?;
-    let view = |AgentDetails { agent, effective, .. }| -> Value {
+    let view = |AgentDetails { agent, effective, owner, .. }| -> Value {
         let role = admin.tenant.roles.iter().find(|role| Some(role.id) == agent.spec.role_id);
         let mut view = json!(agent);
         view["role"] = json!(role.map(|role| &role.spec.name));
+        view["owner"] = json!(owner.map(|owner| owner.spec.username));
         view["expired"] = agent.is_expired(app.now()).into();
         view["effective_status"] = json!(effective.status);
         view["effective_status_reason"] = json!(effective.reason);
         view
     };
-    let (id, patch) = match action {
-        Action::List { search, status, effective_status, paging } => {
-            let filter = AgentFilter { q: search, status, effective_status, ..Default::default() };
+    let (action, mut args, owner_id) = match action {
+        Action::List { search, filter, paging } => {
+            let filter = filter.resolve(admin, search).await?;
             let page = inventory::list(admin, &filter, paging.request()?).await?;
             let agents = Paging::items_of(page.map(view));
             return format.print_list(&agents, COLUMNS);
@@ -113,11 +124,26 @@ pub async fn run(app: &App, Command { action, issuer, format }: Command) -> Resu
                 &[("secret", secret)],
             );
         }
-        Action::Suspend { id, reason } => {
-            (id, json!({"status": AgentStatus::Suspended, "status_reason": reason}))
+        Action::Undo { id } => {
+            return print_result(admin, &agent_actions::undo(admin, id, None).await?, format);
         }
-        Action::Reactivate { id } => (id, json!({"status": AgentStatus::Active})),
+        Action::Suspend(args) => (ActionKind::Suspend, args, None),
+        Action::Reactivate(args) => (ActionKind::Reactivate, args, None),
+        Action::RevokeTokens(args) => (ActionKind::RevokeTokens, args, None),
+        Action::Review(args) => (ActionKind::Review, args, None),
+        Action::SetOwner { to, args } => {
+            (ActionKind::SetOwner, args, names::user(admin, "--to", Some(&to)).await?)
+        }
     };
+    let default_reason = || Note::trusted(DEFAULT_SUSPENSION_REASON);
+    let reason = args.reason.take().or((action == ActionKind::Suspend).then(default_reason));
+    // A change of one agent's status prints that agent.
+    let (id, status) = match (args.single_agent(admin).await?, action) {
+        (Some(id), ActionKind::Suspend) => (id, AgentStatus::Suspended),
+        (Some(id), ActionKind::Reactivate) => (id, AgentStatus::Active),
+        _ => return args.run(admin, AgentChange { action, reason, owner_id }, format).await,
+    };
+    let patch = json!({"status": status, "status_reason": reason});
     match agents::update(admin, id, &Fields::try_from(patch)?).await {
         Err(Error::NotFound(_)) => {
             bail!("no such agent in the issuer {}; check --issuer", &*admin.tenant.issuer.slug)

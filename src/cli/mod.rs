@@ -2,6 +2,7 @@
 
 mod accounts;
 mod admin;
+mod agent_actions;
 mod agents;
 mod apply;
 mod args;
@@ -11,9 +12,11 @@ mod issuers;
 mod keys;
 mod lists;
 mod logging;
+mod logs;
 mod master_key;
 mod output;
 mod serve;
+mod times;
 mod token;
 
 use std::path::PathBuf;
@@ -52,8 +55,14 @@ enum DatabaseCommand {
     Serve,
     /// Create and update issuers and their records to match a file
     Apply(apply::Command),
-    /// List, create, suspend and reactivate agents
+    /// List and create agents, and stop or change one or many
     Agents(agents::Command),
+    /// Show what agents asked for and did
+    AccessLog(logs::AccessLogCommand),
+    /// Show the audit log
+    Events(logs::EventsCommand),
+    /// Show which agents may act for which people; a time range keeps those in force during it
+    Delegations(logs::DelegationsCommand),
     /// List, create, suspend and reactivate issuers
     Issuers(issuers::Command),
     /// List, create and revoke API keys
@@ -122,6 +131,11 @@ async fn run_database_command(command: DatabaseCommand, config: &Config) -> Resu
         DatabaseCommand::Serve => serve::run(config).await,
         DatabaseCommand::Apply(command) => apply::run(&open().await?.app, command).await,
         DatabaseCommand::Agents(command) => agents::run(&open().await?.app, command).await,
+        DatabaseCommand::AccessLog(command) => logs::access_log(&open().await?.app, command).await,
+        DatabaseCommand::Events(command) => logs::events(&open().await?.app, command).await,
+        DatabaseCommand::Delegations(command) => {
+            logs::delegations(&open().await?.app, command).await
+        }
         DatabaseCommand::Issuers(command) => issuers::run(&open().await?.app, command).await,
         DatabaseCommand::Keys(command) => keys::run(&open().await?.app, command).await,
         DatabaseCommand::Accounts(command) => accounts::run(&open().await?.app, command).await,

@@ -36,8 +36,9 @@ pub async fn run(config: &Config) -> Result<()> {
     if let Some(folder) = &node.database.data_dir {
         let issuer = format!("{}/{DEFAULT_ISSUER_SLUG}", node.app.public_url);
         println!("\nDeputy is running.\n\n  Issuer    {issuer}\n  Data      {}", folder.display());
-        if let Some(sample) = installed.and_then(|installed| installed.sample) {
-            print_welcome(&node.app, &issuer, generated.as_ref(), sample).await;
+        match installed.and_then(|installed| installed.sample) {
+            Some(sample) => print_welcome(&node.app, &issuer, generated.as_ref(), sample).await,
+            None => println!("  Console   {issuer}/console"),
         }
         println!();
     }

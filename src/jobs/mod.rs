@@ -10,9 +10,11 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
+use tokio_util::sync::CancellationToken;
 
 use self::failure::log_failure;
 use crate::scheduling::offload;
+use crate::service::audit::access_log;
 use crate::service::fleet::meter;
 use crate::service::{App, Result};
 
@@ -43,17 +45,26 @@ pub fn start(app: &App) -> JoinSet<()> {
     jobs
 }
 
-/// Flushes usage periodically until `done` resolves, and then one last time.
-pub async fn flush_until(app: &App, done: impl Future<Output = ()>) {
-    let mut done = std::pin::pin!(done);
+/// Flushes usage and the access log periodically until `done` is cancelled, and then one last time.
+/// Neither waits for the other.
+pub async fn flush_until(app: &App, done: &CancellationToken) {
+    tokio::join!(
+        flush_periodically(app, "flush", done, || meter::flush(app)),
+        flush_periodically(app, "access_log", done, || access_log::flush(app)),
+    );
+}
+
+async fn flush_periodically<F: Future<Output = Result<()>>>(
+    app: &App,
+    name: &'static str,
+    done: &CancellationToken,
+    flush: impl Fn() -> F,
+) {
     let mut ticks = tokio::time::interval(FLUSH_INTERVAL);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
-        let is_last = tokio::select! {
-            () = &mut done => true,
-            _ = ticks.tick() => false,
-        };
-        log_failure(app, "flush", meter::flush(app).await);
+        let is_last = done.run_until_cancelled(ticks.tick()).await.is_none();
+        log_failure(app, name, flush().await);
         if is_last {
             return;
         }
@@ -63,6 +74,7 @@ pub async fn flush_until(app: &App, done: impl Future<Output = ()>) {
 /// Runs every job once, in a fixed order.
 pub async fn run_once(app: &App) -> Result<()> {
     meter::flush(app).await?;
+    access_log::flush(app).await?;
     rotate::run_once(app).await?;
     prune::run_once(app).await?;
     deliver::run_once(app).await?;

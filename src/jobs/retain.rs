@@ -1,11 +1,16 @@
-//! Deletes audit events that are older than the retention period.
+//! Deletes audit events and access log entries that are older than their retention periods.
 
-use crate::service::audit::chain;
+use crate::service::audit::{access_log, chain};
 use crate::service::{App, Result};
 use crate::store;
 
-/// Prunes every audit chain, even if one of them fails, and returns the first error.
 pub async fn run_once(app: &App) -> Result<()> {
+    let (access_log, events) = (access_log::remove_old_days(app).await, prune_chains(app).await);
+    access_log.and(events)
+}
+
+/// Prunes every audit chain, even if one of them fails, and returns the first error.
+async fn prune_chains(app: &App) -> Result<()> {
     let Some(cutoff) = app.event_retention.map(|retention| app.now() - retention) else {
         return Ok(());
     };

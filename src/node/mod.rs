@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use nix::unistd::{Uid, User};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -16,6 +17,7 @@ pub use self::key_file::MasterKeyFile;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::crypto::MasterKey;
+use crate::domain::audit::event::Actor;
 use crate::http::{Certificates, ServerOptions};
 use crate::service::{App, AppOptions, PublicUrl, connect};
 use crate::{http, jobs, store};
@@ -77,6 +79,10 @@ impl Node {
             disable_statement_timeout: mode == RunMode::Command,
             master_keys,
             event_retention: config.event_retention,
+            operator: match mode {
+                RunMode::Command => Actor::command_line(system_user_name()),
+                RunMode::Serve(_) => Actor::system(),
+            },
             public_url,
             trusted_proxies: config.trusted_proxies.clone(),
             allow_outbound: config.allow_outbound.clone(),
@@ -99,14 +105,25 @@ impl Node {
         let drained = CancellationToken::new();
         let flushing = {
             let (app, drained) = (self.app.clone(), drained.clone());
-            tokio::spawn(async move { jobs::flush_until(&app, drained.cancelled()).await })
+            tokio::spawn(async move { jobs::flush_until(&app, &drained).await })
         };
         http::serve(self.app.clone(), listener, self.server.clone(), stop).await;
         drop(jobs);
         drained.cancel();
         if tokio::time::timeout(LAST_FLUSH_TIMEOUT, flushing).await.is_err() {
-            tracing::warn!("the last usage counts could not be written");
+            tracing::warn!("the last usage counts or access log entries could not be written");
         }
+    }
+}
+
+/// The user who started this process. Under `sudo`, also the one who called that.
+fn system_user_name() -> String {
+    let uid = Uid::current();
+    let user = User::from_uid(uid).ok().flatten();
+    let name = user.map_or_else(|| format!("uid {uid}"), |user| user.name);
+    match std::env::var("SUDO_USER") {
+        Ok(caller) if !caller.is_empty() && caller != name => format!("{caller} as {name}"),
+        _ => name,
     }
 }
 

@@ -42,7 +42,8 @@ async fn create_one_of_everything(w: &World) -> HashMap<&'static str, String> {
     let host = Host::preregistered(w, None).await;
     Host::unregistered(w).register_autonomous(json!(["read"])).await;
     let stopped = w.agent().await;
-    w.suspend(&stopped).await;
+    let action = json!({"action": "suspend", "ids": [stopped.id], "reason": "a test"});
+    let action = w.post("/agent-actions", action).await.data().text("id");
     w.request_token(&stopped, &[]).await.assert_status(401);
     w.run_jobs().await;
 
@@ -68,6 +69,7 @@ async fn create_one_of_everything(w: &World) -> HashMap<&'static str, String> {
         ("link", w.create(&format!("/users/{user}/links"), link).await),
         ("approval", first(w.get("/approvals")).await),
         ("capability", capability),
+        ("agent_action", action),
         ("grant", "read".into()),
         ("host", host.id),
         ("trusted_issuer", trusted),

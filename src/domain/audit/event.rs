@@ -48,12 +48,13 @@ impl Event {
             .expect("strings and numbers are JSON")
     }
 
-    pub fn document(&self) -> EventDocument<'_> {
+    pub fn document<'a>(&'a self, summary: &'a str) -> EventDocument<'a> {
         let raw = |json| serde_json::from_str(json).unwrap_or(RawValue::NULL);
         EventDocument {
             spec: "1.0",
             id: self.id,
             kind: &self.kind,
+            summary,
             source: match self.issuer_id {
                 Some(issuer) => format!("/v1/accounts/{}/issuers/{issuer}", self.account_id),
                 None => format!("/v1/accounts/{}", self.account_id),
@@ -75,6 +76,8 @@ pub struct EventDocument<'a> {
     pub id: EventId,
     #[serde(rename = "type")]
     pub kind: &'a str,
+    /// One sentence for people to read. Its wording may change.
+    pub summary: &'a str,
     pub source: String,
     pub timestamp: Timestamp,
     /// The event's position in the audit chain.
@@ -129,6 +132,27 @@ impl Actor {
 
     pub fn system() -> Self {
         Self::new(ActorKind::System, "system", "Deputy")
+    }
+
+    /// The user of the operating system who ran a command.
+    pub fn command_line(user: String) -> Self {
+        Self { name: user, ..Self::system() }
+    }
+
+    /// The actor at the start of a sentence. Only a person goes by a bare name, so that an agent or
+    /// a key cannot pass for one.
+    pub fn label(&self) -> String {
+        let name = &self.name;
+        match self.kind {
+            ActorKind::User => name.clone(),
+            ActorKind::System if *name == Self::system().name => name.clone(),
+            ActorKind::System => format!("{name} (command line)"),
+            ActorKind::ApiKey => format!("API key {name}"),
+            ActorKind::Agent => format!("Agent {name}"),
+            ActorKind::Host => format!("Host {name}"),
+            ActorKind::Service => format!("Service {name}"),
+            ActorKind::Anonymous => format!("Somebody at {}", self.id),
+        }
     }
 }
 

@@ -50,6 +50,7 @@ macro_rules! ids {
 
 ids! {
     AccountId = "acc_",
+    AgentActionId = "act_",
     AgentId = "agt_",
     AnomalyId = "anm_",
     ApplicationId = "app_",

@@ -52,6 +52,11 @@ impl IgnoredTracker {
         self.0.lock().used_parameters.insert(name.to_owned());
     }
 
+    /// Takes back [`Self::record_used_parameter`].
+    pub fn record_unused_parameter(&self, name: &str) {
+        self.0.lock().used_parameters.remove(name);
+    }
+
     /// Reports a name as ignored unconditionally, such as an event type that does not exist.
     pub fn add(&self, name: &str) {
         self.0.lock().others.push(name.to_owned());

@@ -45,6 +45,15 @@ impl Timestamp {
         self.0 / 1000
     }
 
+    pub fn start_of_minute(self) -> Self {
+        Self(self.0 - self.0 % 60_000)
+    }
+
+    /// Midnight in UTC.
+    pub fn start_of_day(self) -> Self {
+        Self(self.0 - self.0 % 86_400_000)
+    }
+
     pub fn start_of_hour(self) -> Self {
         Self(self.0 - self.0 % 3_600_000)
     }

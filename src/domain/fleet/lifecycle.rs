@@ -33,4 +33,9 @@ impl Agent {
         self.origin != Provenance::AgentAuth
             && self.reviewed_at.is_none_or(|at| now - at > REVIEW_INTERVAL)
     }
+
+    /// Like [`Self::needs_review`], but gives a new agent a whole interval first.
+    pub fn is_review_due(&self, now: Timestamp) -> bool {
+        self.needs_review(now) && now - self.timestamps.created_at > REVIEW_INTERVAL
+    }
 }

@@ -2,6 +2,7 @@
 
 pub mod activity;
 pub mod agent;
+pub mod agent_action;
 pub mod anomaly;
 pub mod lifecycle;
 pub mod role;

@@ -5,6 +5,7 @@ use time::Duration;
 use utoipa::ToSchema;
 
 use crate::domain::agent_auth::session::SessionTimeouts;
+use crate::domain::audit::access::AccessLogDays;
 use crate::domain::common::id::{AccountId, IssuerId};
 use crate::domain::common::rate::PerMinute;
 use crate::domain::common::scope::Scopes;
@@ -109,6 +110,7 @@ pub struct Settings {
     pub default_resource: Option<AbsoluteUri>,
     /// How long a refresh token keeps working after it was first used.
     pub refresh_token_grace_seconds: GraceSeconds,
+    pub access_log_days: AccessLogDays,
     // AuthPI's settings. They are only stored, so that its clients can read back what they wrote.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access: Option<FreeObject>,
@@ -151,6 +153,7 @@ impl Default for Settings {
             agent_auth: SessionTimeouts::default(),
             default_resource: None,
             refresh_token_grace_seconds: GraceSeconds(10),
+            access_log_days: AccessLogDays::DEFAULT,
             access: None,
             branding: None,
             portals: None,

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 
 use axum::body::Bytes;
+use axum::http::StatusCode;
 use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::join_all;
@@ -16,11 +17,14 @@ use super::request::{AgentAuthRequest, RequestBody};
 use crate::domain::common::json;
 use crate::domain::common::text::FreeObject;
 use crate::domain::{Fields, Invalid};
+use crate::http::common::access_log;
 use crate::http::common::dialect::Dialect;
 use crate::http::common::problem::{Problem, Result};
 use crate::http::common::reply::Serialized;
 use crate::service::agent_auth::AgentAuthError;
 use crate::service::agent_auth::execution::{self, MAX_BATCH};
+use crate::service::oauth::tokens::OAuthContext;
+use crate::service::runtime::directory;
 
 /// A response up to this size is copied into one buffer. A larger one is streamed.
 const SMALL_RESPONSE_BYTES: usize = 16 * 1024;
@@ -113,7 +117,8 @@ pub async fn execute(
     request: AgentAuthRequest<Result<Execution>>,
 ) -> Result<Serialized<ExecutionResult>> {
     let (request, body) = request.take_body();
-    let agent = execution::authenticate(request.call(), request.jwt()?).await?;
+    let agent = async { Ok(execution::authenticate(request.call(), request.jwt()?).await?) };
+    let agent = log_refusal(request.call(), body.as_ref().ok(), agent.await).await?;
     let Execution { capability, arguments, .. } = body?;
     let call = execution::prepare(&agent, &capability, arguments.0, false).await?;
     let result = call.send().await.map_err(AgentAuthError::from)?;
@@ -126,7 +131,9 @@ pub async fn batch_execute(
     request: AgentAuthRequest<Result<Batch>>,
 ) -> Result<Serialized<BatchResults>> {
     let (request, body) = request.take_body();
-    let agent = execution::authenticate_batch(request.call(), request.jwt()?).await?;
+    let agent = async { Ok(execution::authenticate_batch(request.call(), request.jwt()?).await?) };
+    let first = body.as_ref().ok().and_then(|batch| batch.requests.first());
+    let agent = log_refusal(request.call(), first, agent.await).await?;
     let mut calls = Vec::new();
     for (position, Execution { id, capability, arguments }) in
         body?.requests.into_iter().enumerate()
@@ -153,6 +160,24 @@ pub async fn batch_execute(
     let pieces =
         [r#"{"responses":["#.into()].into_iter().chain(responses).chain(["]}".into()]).collect();
     Ok(Serialized::unchecked(json_response(pieces)))
+}
+
+/// Adds a caller that may not act at all to the access log. The executions of one that may are
+/// added one by one.
+async fn log_refusal<T>(
+    context: OAuthContext<'_>,
+    asked: Option<&Execution>,
+    authenticated: Result<T>,
+) -> Result<T> {
+    // A 404 only tells the SDK to send single calls.
+    if let Err(problem) = &authenticated
+        && problem.status() != StatusCode::NOT_FOUND
+        && let Ok(tenant) = directory::recent_issuer(context.app, context.issuer).await
+    {
+        let attempt = execution::attempt(&tenant, asked.map(|it| &*it.capability));
+        access_log::record(&context, attempt, Some(problem)).await;
+    }
+    authenticated
 }
 
 fn batch_error_json(failure: AgentAuthError) -> Bytes {

@@ -173,6 +173,7 @@ macro_rules! path_ids {
 }
 
 path_ids! {
+    AgentActionId = "agent_action",
     AgentId = "agent",
     AnomalyId = "anomaly",
     ApplicationId = "application",

@@ -1,7 +1,9 @@
 //! What the routes of all dialects share: extractors, responses, errors and OpenAPI.
 
+pub mod access_log;
 pub mod auth;
 pub mod dialect;
+pub mod export;
 pub mod extract;
 pub mod field_aliases;
 pub mod ignored;

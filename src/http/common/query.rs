@@ -57,6 +57,15 @@ impl FromRequestParts<App> for QueryParams {
 }
 
 impl QueryParams {
+    /// Parameters that came from elsewhere than a URL. `ignored` learns which of them are used.
+    pub fn from_pairs(pairs: Vec<(String, String)>, ignored: IgnoredTracker) -> Self {
+        Self { pairs, ignored: Some(ignored), route_aliases: &[] }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.pairs.is_empty()
+    }
+
     /// Also accepts these route-specific aliases, which must be given in snake_case.
     pub fn with_aliases(self, own_aliases: &'static [(&'static str, &'static str)]) -> Self {
         Self { route_aliases: own_aliases, ..self }

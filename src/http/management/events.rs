@@ -1,29 +1,49 @@
 //! `…/events`
 
-use serde::{Deserialize, Serialize, Serializer};
-use utoipa::openapi::{RefOr, Schema};
-use utoipa::{IntoParams, PartialSchema, ToSchema};
+use axum::response::Response;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use super::paths::account_routes;
-use crate::domain::audit::event::{Event, EventDocument};
 use crate::domain::common::id::{AgentId, EventId, IssuerId, UserId};
 use crate::domain::tenancy::permission::Area;
 use crate::domain::{IgnoredTracker, Timestamp};
+use crate::http::common::export::{self, Export, FormatQuery, ListFormat, PageOrFile};
 use crate::http::common::extract::{Id, Query};
 use crate::http::common::ignored::report_unknown_event_types;
 use crate::http::common::openapi::{Api, doc};
 use crate::http::common::problem::Result;
 use crate::http::common::reply::{self, Data, Paged};
-use crate::service::{Admin, Error};
+use crate::service::audit::events::{EventKey, SummarizedEvent};
+use crate::service::{Admin, audit};
 use crate::store::PageRequest;
 use crate::store::audit::events::{self, Bucket, Dimension, EventFilter, Interval};
 
+const EXPORT: Export = Export {
+    name: "audit-log",
+    columns: &[
+        ("timestamp", "/timestamp"),
+        ("type", "/type"),
+        ("summary", "/summary"),
+        ("actor_type", "/auth/type"),
+        ("actor_id", "/auth/id"),
+        ("actor_name", "/auth/name"),
+        ("issuer_id", "/subject/issuer_id"),
+        ("agent_id", "/subject/agent_id"),
+        ("user_id", "/subject/user_id"),
+        ("id", "/id"),
+        ("sequence", "/sequence"),
+        ("trace", "/trace"),
+        ("data", "/data"),
+    ],
+    times: &["/timestamp"],
+};
 const MAX_BUCKETS: i64 = 1000;
 
 pub fn api() -> Api {
     let count = doc("Count events").query::<EventQuery>().query::<Grouping>();
     account_routes("/events", "Events")
-        .get("", list, doc("List events").query::<EventQuery>())
+        .get("", list, doc("List events").query::<EventQuery>().query::<FormatQuery>())
         .get("/aggregate", aggregate, count)
         .get("/{event}", get, doc("Get an event"))
 }
@@ -32,7 +52,7 @@ pub fn api() -> Api {
 struct EventQuery {
     /// An id or a slug.
     issuer_id: Option<String>,
-    /// `client_id` is accepted as an alias.
+    /// Also matches exchanges of tokens that passed through this agent. `client_id` is accepted as an alias.
     #[serde(alias = "client_id")]
     #[param(inline)]
     agent_id: Option<AgentId>,
@@ -66,18 +86,27 @@ async fn list(
     admin: Admin,
     ignored: IgnoredTracker,
     Query(query): Query<EventQuery>,
-    page: PageRequest<(Timestamp, EventId)>,
-) -> Result<Paged<EventView>> {
+    format: ListFormat,
+    page: PageRequest<EventKey>,
+) -> Result<PageOrFile<Paged<SummarizedEvent>>> {
     let filter = query.into_filter(&admin, &ignored).await?;
-    let page = events::list(&mut *admin.db_for_read(Area::Events).await?, &filter, page).await?;
-    reply::page(page.map(EventView))
+    if format != ListFormat::Json {
+        export::report_paging_as_ignored(&ignored);
+        return Ok(PageOrFile::File(download(admin, filter, format).await?));
+    }
+    reply::page(audit::events::list(&admin, &filter, page).await?).map(PageOrFile::Page)
 }
 
-async fn get(admin: Admin, Id(id): Id<EventId>) -> Result<Data<EventView>> {
-    let event =
-        events::find(&mut *admin.db_for_read(Area::Events).await?, admin.account(), id).await?;
-    let event = event.filter(|event| admin.audit_context.can_access(event.issuer_id));
-    reply::data(EventView(event.ok_or(Error::NotFound("event"))?))
+pub async fn download(admin: Admin, filter: EventFilter, format: ListFormat) -> Result<Response> {
+    let fetch = move |page| {
+        let (admin, filter) = (admin.clone(), filter.clone());
+        async move { audit::events::list(&admin, &filter, page).await }
+    };
+    Ok(EXPORT.download(format, fetch).await?)
+}
+
+async fn get(admin: Admin, Id(id): Id<EventId>) -> Result<Data<SummarizedEvent>> {
+    reply::data(audit::events::get(&admin, id).await?)
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -110,25 +139,4 @@ async fn aggregate(
     let buckets =
         events::aggregate(db, &filter, interval, (group_by, count_unique), MAX_BUCKETS).await?;
     reply::data(Aggregate { interval, group_by, buckets })
-}
-
-/// Owns an event, and serializes as the [`EventDocument`] that borrows from it.
-struct EventView(Event);
-
-impl Serialize for EventView {
-    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
-        self.0.document().serialize(serializer)
-    }
-}
-
-impl PartialSchema for EventView {
-    fn schema() -> RefOr<Schema> {
-        EventDocument::schema()
-    }
-}
-
-impl ToSchema for EventView {
-    fn schemas(schemas: &mut Vec<(String, RefOr<Schema>)>) {
-        EventDocument::schemas(schemas);
-    }
 }

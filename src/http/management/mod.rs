@@ -1,5 +1,7 @@
 //! The management API, compatible with AuthPI's formats and conventions.
 
+pub mod access_log;
+mod agent_actions;
 mod agents;
 mod anomalies;
 mod api_keys;
@@ -8,7 +10,7 @@ mod approvals;
 mod capabilities;
 mod client;
 mod delegations;
-mod events;
+pub mod events;
 mod hosts;
 mod idempotency;
 mod issuers;
@@ -35,6 +37,7 @@ pub fn api(app: &App) -> Api {
     let parts = [
         issuers::api(),
         agents::api(),
+        agent_actions::api(),
         verifiers::api(),
         roles::api(),
         resources::api(),
@@ -52,6 +55,7 @@ pub fn api(app: &App) -> Api {
         anomalies::api(),
         api_keys::api(),
         events::api(),
+        access_log::api(),
         webhooks::api(),
     ];
     let api = parts.into_iter().fold(me::api(), Api::merge).with_ignored_header();

@@ -16,13 +16,17 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::DiscoveryIssuer;
 use crate::domain::Invalid;
+use crate::domain::audit::access::AccessAction;
 use crate::domain::common::id::ResourceId;
 use crate::domain::common::scope::Scopes;
+use crate::http::common::access_log;
 use crate::http::common::auth::PresentedToken;
 use crate::http::common::extract::{CurrentIssuer, Query, RequestContext, path_param};
 use crate::http::common::problem::{Problem, Result};
 use crate::http::runtime::edge::ReceivedUri;
 use crate::service::App;
+use crate::service::audit::access_log::Attempt;
+use crate::service::oauth::tokens::OAuthContext;
 use crate::service::oauth::tokens::access::{self, AccessDenied};
 use crate::service::oauth::tokens::validation::{ActiveToken, InactiveReason};
 use crate::service::runtime::directory::CachedIssuer;
@@ -114,8 +118,19 @@ async fn authorize_request(
     let CurrentIssuer(tenant) = CurrentIssuer::from_request_parts(&mut parts, app).await?;
     let identifier = resource_identifier(&tenant, &required.resource)?;
     let scopes = parse_scopes(required.scope)?;
-    let checked = check_token(app, &tenant, parts, (identifier, &scopes), original).await;
-    checked.map_err(|refusal| with_hints(refusal, &tenant, identifier, &scopes))
+    let request = RequestContext::from_request_parts(&mut parts, app).await?;
+    let context = request.call(app, tenant.id());
+    let checked = check_token(&context, parts, (identifier, &scopes), original).await;
+
+    let attempt = Attempt {
+        action: AccessAction::ForwardAuth,
+        grant_type: None,
+        resource: Some(identifier),
+        scope: checked.as_ref().map_or(&scopes, |token| &token.scopes).to_scope_string(),
+    };
+    access_log::record(&context, attempt, checked.as_ref().err()).await;
+    let token = checked.map_err(|refusal| with_hints(refusal, &tenant, identifier, &scopes))?;
+    Ok((identity_headers(&token), ()))
 }
 
 /// Tells a refused client which token to get, and where.
@@ -139,28 +154,24 @@ fn with_hints(
 }
 
 async fn check_token(
-    app: &App,
-    tenant: &CachedIssuer,
+    context: &OAuthContext<'_>,
     mut parts: Parts,
     (identifier, scopes): (&str, &Scopes),
     (method, path): (String, String),
-) -> Result<Allowed> {
-    let context = RequestContext::from_request_parts(&mut parts, app).await?;
+) -> Result<ActiveToken> {
     // A DPoP proof names the URL that the client called, which is the API's URL and not Deputy's.
     let url = format!("{}{path}", resource_origin(identifier, &parts.headers));
     let presented_token = PresentedToken {
         method,
         url,
-        ..PresentedToken::from_request_parts(&mut parts, app).await?
+        ..PresentedToken::from_request_parts(&mut parts, context.app).await?
     };
 
-    let active_token = access::validate_access_token(
-        &context.call(app, tenant.id()),
-        &presented_token.as_presented(),
-        Some(identifier),
-    )
-    .await??;
+    let active_token =
+        access::validate_access_token(context, &presented_token.as_presented(), Some(identifier))
+            .await??;
     if active_token.claims.resource().is_none() {
+        context.log.set_cause("the token has no audience");
         return Err(AccessDenied::InactiveToken(InactiveReason::Invalid).into());
     }
     let missing = scopes.filtered(|scope| !active_token.scopes.contains(scope));
@@ -168,7 +179,7 @@ async fn check_token(
         return Err(Problem::new(StatusCode::FORBIDDEN, format!("the token lacks {missing}"))
             .code("insufficient_scope"));
     }
-    Ok((identity_headers(&active_token), ()))
+    Ok(active_token)
 }
 
 fn resource_identifier<'a>(tenant: &'a CachedIssuer, named: &'a str) -> Result<&'a str> {

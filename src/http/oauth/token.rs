@@ -7,13 +7,17 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::request::OAuthRequest;
+use crate::domain::audit::access::{AccessAction, Caller};
 use crate::domain::common::scope::Scopes;
 use crate::domain::common::uri;
 use crate::domain::oauth::audience_id::AudienceId;
+use crate::domain::oauth::claims::Claims;
 use crate::domain::oauth::grant_type::Grant;
 use crate::domain::people::approval::POLL_INTERVAL;
 use crate::domain::{Invalid, StrEnum};
+use crate::http::common::access_log;
 use crate::http::common::problem::{Problem, Result};
+use crate::service::audit::access_log::Attempt;
 use crate::service::oauth::tokens::device::{self, DeviceAuthorization};
 use crate::service::oauth::tokens::redemption::{self, Redeemable};
 use crate::service::oauth::tokens::{
@@ -111,37 +115,74 @@ pub async fn token(
         Err(_) => "refused",
     };
     oauth_request.call().app.metrics.record_token_request(grant.as_str(), outcome);
-    Ok(([(PRAGMA, "no-cache")], Json(issued?)))
+    log_access(&oauth_request, grant, issued.as_ref().map(|issued| &issued.claims)).await;
+    Ok(([(PRAGMA, "no-cache")], Json(TokenReply::new(issued?, grant, form.wants_api_key(grant)?))))
+}
+
+/// Leaves out applications, which are not agents, and polls that only say to wait.
+async fn log_access(
+    oauth_request: &OAuthRequest,
+    grant: Grant,
+    issued: std::result::Result<&Claims, &Problem>,
+) {
+    let context = oauth_request.call();
+    let code = issued.err().and_then(|problem| problem.details().code);
+    if context.log.application().is_some()
+        || matches!(code, Some("authorization_pending" | "slow_down"))
+    {
+        return;
+    }
+    let requested;
+    let (resource, scope) = match issued {
+        Ok(claims) => {
+            context.log.set_caller(Caller::holder_of(claims));
+            (claims.resource(), claims.scope.clone())
+        }
+        Err(_) => {
+            requested = parse_request(oauth_request).unwrap_or_default();
+            (requested.resource.as_deref(), requested.scopes.to_scope_string())
+        }
+    };
+    let attempt = Attempt { action: AccessAction::Token, grant_type: Some(grant), resource, scope };
+    access_log::record(&context, attempt, issued.err()).await;
+}
+
+fn parse_request(oauth_request: &OAuthRequest) -> Result<TokenRequest> {
+    oauth_request.parse::<ScopeAndResourceParams>()?.into_token_request()
 }
 
 async fn issue(
     oauth_request: &OAuthRequest,
     grant: Grant,
     form: &TokenParams,
-) -> Result<TokenReply> {
-    let opaque = grant == Grant::AgentIdentity && form.wants_api_key()?;
+) -> Result<IssuedToken> {
     let request = TokenRequest {
+        opaque: form.wants_api_key(grant)?,
         dpop: oauth_request.verify_dpop()?,
-        opaque,
-        ..oauth_request.parse::<ScopeAndResourceParams>()?.into_token_request()?
+        ..parse_request(oauth_request)?
     };
-    let IssuedToken { token, claims, refresh_token, id_token } =
-        dispatch_grant(oauth_request, grant, form, request).await?;
-    Ok(TokenReply {
-        access_token: token,
-        token_type: claims.token_type(),
-        expires_in: claims.exp - claims.iat,
-        resource: claims.resource().filter(|_| grant == Grant::JwtBearer).map(String::from),
-        scope: claims.scope,
-        refresh_token,
-        id_token,
-        issued_token_type: (grant == Grant::TokenExchange).then_some(ACCESS_TOKEN),
-        credential_type: claims
-            .aid
-            .as_ref()
-            .map(|_| if opaque { "api_key" } else { "access_token" }),
-        agent_address: claims.aid.map(|aid| aid.agent_address),
-    })
+    dispatch_grant(oauth_request, grant, form, request).await
+}
+
+impl TokenReply {
+    fn new(issued: IssuedToken, grant: Grant, is_opaque: bool) -> Self {
+        let IssuedToken { token, claims, refresh_token, id_token } = issued;
+        Self {
+            access_token: token,
+            token_type: claims.token_type(),
+            expires_in: claims.exp - claims.iat,
+            resource: claims.resource().filter(|_| grant == Grant::JwtBearer).map(String::from),
+            scope: claims.scope,
+            refresh_token,
+            id_token,
+            issued_token_type: (grant == Grant::TokenExchange).then_some(ACCESS_TOKEN),
+            credential_type: claims
+                .aid
+                .as_ref()
+                .map(|_| if is_opaque { "api_key" } else { "access_token" }),
+            agent_address: claims.aid.map(|aid| aid.agent_address),
+        }
+    }
 }
 
 /// Every grant but client credentials is boxed, so that the client credentials path does not pay
@@ -197,8 +238,8 @@ async fn dispatch_grant(
 }
 
 impl TokenParams {
-    fn wants_api_key(&self) -> Result<bool> {
-        match self.requested_credential_type.as_deref() {
+    fn wants_api_key(&self, grant: Grant) -> Result<bool> {
+        match self.requested_credential_type.as_deref().filter(|_| grant == Grant::AgentIdentity) {
             None | Some("access_token") => Ok(false),
             Some("api_key") => Ok(true),
             Some(_) => {
@@ -251,10 +292,16 @@ pub struct DeviceReply {
 }
 
 pub async fn device_code(oauth_request: OAuthRequest) -> Result<Json<DeviceReply>> {
-    let request = oauth_request.parse::<ScopeAndResourceParams>()?.into_token_request()?;
-    let DeviceAuthorization { device_code, approval, issuer_url } =
-        device::start(oauth_request.call(), &oauth_request.require_credentials().await?, request)
-            .await?;
+    let start = async {
+        let request = parse_request(&oauth_request)?;
+        let credentials = oauth_request.require_credentials().await?;
+        Ok(device::start(oauth_request.call(), &credentials, request).await?)
+    };
+    let started = start.await;
+    if let Err(problem) = &started {
+        log_access(&oauth_request, Grant::DeviceCode, Err(problem)).await;
+    }
+    let DeviceAuthorization { device_code, approval, issuer_url } = started?;
     Ok(Json(DeviceReply {
         device_code,
         verification_uri: format!("{issuer_url}/device"),

@@ -5,10 +5,11 @@
 
 use std::collections::HashSet;
 
-use crate::store::runtime::schema::{FUNCTIONS, TABLES};
+use crate::store::runtime::schema::{self, FUNCTIONS};
 
 /// The kinds of entry that go with the tables on which they depend.
-const TABLE_PARTS: [&str; 8] = [
+const TABLE_PARTS: [&str; 9] = [
+    "TABLE ATTACH ",
     "TABLE DATA ",
     "CONSTRAINT ",
     "CHECK CONSTRAINT ",
@@ -46,9 +47,13 @@ impl Contents {
     pub fn parse(listing: &str, preferred: &str) -> Result<Self, String> {
         let entries = entries(listing);
         let schema = find_schema(&entries, preferred)?;
-        let tables = TABLES.iter().map(|name| format!("TABLE {schema} {name} "));
-        let functions = FUNCTIONS.iter().map(|name| format!("FUNCTION {schema} {name}("));
-        let named: Vec<_> = tables.chain(functions).collect();
+        let functions: Vec<_> =
+            FUNCTIONS.iter().map(|name| format!("FUNCTION {schema} {name}(")).collect();
+        let is_named = |entry: &Entry| {
+            let table = entry.table().and_then(|it| it.strip_prefix(schema)?.strip_prefix(' '));
+            table.and_then(|it| it.split(' ').next()).is_some_and(schema::is_ours)
+                || functions.iter().any(|start| entry.text.starts_with(start))
+        };
 
         let (mut ours, mut others) = (HashSet::new(), HashSet::new());
         let (mut list, mut other_tables) = (String::new(), Vec::new());
@@ -57,7 +62,7 @@ impl Contents {
             let is_part = TABLE_PARTS.iter().any(|kind| entry.text.starts_with(kind))
                 && entry.depends_on.iter().any(|id| ours.contains(id))
                 && !entry.depends_on.iter().any(|id| others.contains(id));
-            if is_part || named.iter().any(|start| entry.text.starts_with(start)) {
+            if is_part || is_named(entry) {
                 ours.insert(entry.id);
                 list += &format!("{};\n", entry.id);
             } else {

@@ -79,11 +79,7 @@ impl AgentForUpdate {
     ) -> Result<AgentReport> {
         let (phase, Self { host, agent, session }) = (self.phase(tx).await?, self);
         record::update(tx.db(), &*session).await?;
-        let agent = if json!(*agent) == json!(agent.before) {
-            agent.before
-        } else {
-            tx.save(agent).await?
-        };
+        let agent = tx.save(agent).await?;
         let mut data = json!(*session);
         (data["name"], data["status"]) = (json!(agent.spec.name), json!(phase));
         tx.record_event(

@@ -9,6 +9,7 @@ use crate::domain::agent_auth::capability::Capability;
 use crate::domain::agent_auth::grant::RequestedCapability;
 use crate::domain::agent_auth::jwt::{self, AGENT_TYPE};
 use crate::domain::agent_auth::session::AgentSession;
+use crate::domain::audit::access::Caller;
 use crate::domain::common::id::{AgentId, VerifierId};
 use crate::domain::common::jose::Jws;
 use crate::domain::common::scope::Scopes;
@@ -82,9 +83,10 @@ impl<'a> AuthenticatedAgent<'a> {
         let (jti, until) =
             jwt::validate_claims(&jwt, |audience| accepts_audience(tenant, audience), now)
                 .map_err(reject)?;
-        let (cached_agent, hosted_session, verifier) = verify_agent_signature(&snapshot, id, &jwt)
-            .await?
-            .ok_or_else(|| reject("is not signed by the key of an agent here"))?;
+        let (cached_agent, hosted_session, verifier) =
+            verify_agent_signature(&context, &snapshot, id, &jwt)
+                .await?
+                .ok_or_else(|| reject("is not signed by the key of an agent here"))?;
         if jwt
             .string_claim("iss")
             .is_some_and(|iss| Some(iss) != hosted_session.host.key.thumbprint.as_deref())
@@ -224,12 +226,14 @@ pub(super) fn gate_input<'a>(
 }
 
 async fn verify_agent_signature(
+    context: &OAuthContext<'_>,
     snapshot: &Snapshot<'_>,
     id: Option<AgentId>,
     jwt: &Jws,
 ) -> Result<Option<(Arc<CachedAgent>, Arc<HostedSession>, VerifierId)>> {
     let Some(id) = id else { return Ok(None) };
     let Some(cached_agent) = snapshot.agent(id).await? else { return Ok(None) };
+    context.log.set_caller(Caller::claiming_to_be(id));
     for verifier in &cached_agent.verifiers {
         if let (Credential::AgentAuthKey { key, .. }, Some(hosted_session)) =
             (&verifier.credential, &cached_agent.hosted_session)
@@ -237,6 +241,9 @@ async fn verify_agent_signature(
                 .await?
                 .is_some()
         {
+            context
+                .log
+                .set_caller(Caller::agent(id).acting_for(hosted_session.session.user_id, []));
             return Ok(Some((cached_agent.clone(), hosted_session.clone(), verifier.id)));
         }
     }

@@ -12,6 +12,7 @@ use super::upstream::UpstreamCall;
 use crate::crypto::random;
 use crate::domain::agent_auth::capability::Capability;
 use crate::domain::agent_auth::constraints::ArgumentIndex;
+use crate::domain::audit::access::{AccessAction, AccessOutcome};
 use crate::domain::common::json_schema::ValidationError;
 use crate::domain::common::scope::Scopes;
 use crate::domain::fleet::activity::Outcome;
@@ -21,6 +22,7 @@ use crate::domain::oauth::lineage::Lineage;
 use crate::domain::{Invalid, gate};
 use crate::scheduling::offload_if;
 use crate::service::Error;
+use crate::service::audit::access_log::{self, Attempt};
 use crate::service::fleet::meter::UsageRecord;
 use crate::service::oauth::tokens::{self, OAuthContext};
 use crate::service::runtime::directory::{CachedCapability, CachedIssuer};
@@ -63,6 +65,44 @@ pub async fn authenticate_batch<'a>(
 /// `is_extra` marks the calls of a batch after the first. Each of those counts against the rate
 /// limit here, since authentication counted only one.
 pub async fn prepare<'a>(
+    caller: &'a AuthenticatedAgent<'a>,
+    name: &str,
+    arguments: Box<RawValue>,
+    is_extra: bool,
+) -> Result<UpstreamCall<'a>> {
+    check_and_sign(caller, name, arguments, is_extra).await.inspect_err(|failure| {
+        let tenant = &caller.snapshot.tenant;
+        access_log::record(&caller.context, tenant, attempt(tenant, Some(name)), logged(failure));
+    })
+}
+
+/// An execution of the capability `name`, for the access log. An unknown name is left out.
+pub fn attempt<'a>(tenant: &'a CachedIssuer, name: Option<&str>) -> Attempt<'a> {
+    let spec = name.and_then(|name| tenant.capability(name)).map(|it| &it.capability.spec);
+    Attempt {
+        action: AccessAction::Execution,
+        grant_type: None,
+        resource: spec.and_then(|spec| spec.upstream_url.as_deref().or(spec.location.as_deref())),
+        scope: spec.map(|spec| spec.name.to_string()),
+    }
+}
+
+/// A failure as the access log shows it, which is without the arguments.
+fn logged(failure: &AgentAuthError) -> (AccessOutcome, Option<String>) {
+    let (outcome, cause) = match failure {
+        AgentAuthError::Service(Error::Invalid(_)) => {
+            (AccessOutcome::Refused, "the arguments do not fit the input schema".into())
+        }
+        AgentAuthError::Service(Error::Unavailable(_) | Error::Internal(_)) => {
+            (AccessOutcome::Error, "the server could not answer".into())
+        }
+        AgentAuthError::UnusableSchema(_) => (AccessOutcome::Error, failure.to_string()),
+        _ => (AccessOutcome::Refused, failure.to_string()),
+    };
+    (outcome, Some(cause))
+}
+
+async fn check_and_sign<'a>(
     caller: &'a AuthenticatedAgent<'a>,
     name: &str,
     arguments: Box<RawValue>,

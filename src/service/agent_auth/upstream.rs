@@ -11,10 +11,13 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::authenticated_agent::AuthenticatedAgent;
 use super::error::UpstreamError;
+use super::execution;
+use crate::domain::audit::access::AccessOutcome;
 use crate::domain::common::json;
 use crate::domain::fleet::activity::Outcome;
 use crate::outbound;
 use crate::scheduling::offload_if;
+use crate::service::audit::access_log;
 use crate::service::fleet::meter::UsageRecord;
 use crate::service::runtime::directory::CachedCapability;
 
@@ -106,8 +109,14 @@ struct ExecutionEventGuard<'a> {
 impl Drop for ExecutionEventGuard<'_> {
     fn drop(&mut self) {
         let UpstreamCall { caller, cached_capability, url, .. } = self.call;
+        let (tenant, name) = (&caller.snapshot.tenant, &*cached_capability.capability.spec.name);
+        let outcome =
+            if self.error.is_some() { AccessOutcome::Error } else { AccessOutcome::Allowed };
+        let attempt = execution::attempt(tenant, Some(name));
+        access_log::record(&caller.context, tenant, attempt, (outcome, self.error.clone()));
+
         let event = json!({
-            "capability": cached_capability.capability.spec.name, "agent_name": caller.cached_agent.agent.spec.name,
+            "capability": name, "agent_name": caller.cached_agent.agent.spec.name,
             "user_id": caller.session().user_id, "error": self.error,
         });
         caller.context.app.meter.record(UsageRecord {

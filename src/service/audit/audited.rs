@@ -9,6 +9,7 @@ use crate::domain::audit::event::EventSubject;
 use crate::domain::audit::webhook::Webhook;
 use crate::domain::common::time::Timestamps;
 use crate::domain::fleet::agent::Agent;
+use crate::domain::fleet::agent_action::AgentAction;
 use crate::domain::fleet::anomaly::Anomaly;
 use crate::domain::fleet::role::Role;
 use crate::domain::oauth::application::Application;
@@ -68,6 +69,8 @@ audited! {
         |it| EventSubject::in_issuer(it.id);
     Agent: Agents, [AgentCreated, AgentUpdated],
         |it| EventSubject::in_issuer(it.issuer_id).agent(it.id);
+    AgentAction: Agents, [AgentActionCreated, AgentActionUndone],
+        |it| EventSubject::in_issuer(it.issuer_id).with_id("agent_action_id", it.id);
     User: Users, [UserCreated, UserUpdated, UserDeleted],
         |it| EventSubject::in_issuer(it.issuer_id).user(it.id);
     Role: Roles, [RoleCreated, RoleUpdated, RoleDeleted],

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use serde::Serialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::audited::{Audited, Deletable};
 use super::chain;
 use crate::crypto::random;
+use crate::domain::audit::changes::stop_events;
 use crate::domain::audit::event::{Actor, Event, EventSubject};
 use crate::domain::common::id::{AccountId, IssuerId, UserId};
 use crate::domain::tenancy::permission::Area;
@@ -21,6 +22,7 @@ use crate::store::{self, Db, Transaction};
 /// Limited because every node caches an issuer's roles, resources, capabilities and trusted issuers
 /// in memory.
 const MAX_CACHED_MIB: i64 = 16;
+const MAX_BUFFERED_BYTES: usize = 2 << 20;
 
 /// Who is making a write, and the request's preconditions for it.
 #[derive(Debug, Clone)]
@@ -74,6 +76,7 @@ pub struct AuditedTx<'a> {
     pub audit_context: AuditContext,
     tx: Transaction,
     events: Vec<Event>,
+    has_queued_deliveries: bool,
     /// Issuers whose cached records have grown.
     grown_issuers: BTreeSet<IssuerId>,
 }
@@ -87,6 +90,7 @@ impl<'a> AuditedTx<'a> {
             now: app.now(),
             audit_context,
             events: Vec::new(),
+            has_queued_deliveries: false,
             grown_issuers: BTreeSet::new(),
         })
     }
@@ -151,28 +155,46 @@ impl<'a> AuditedTx<'a> {
     }
 
     /// Saves the edit and records a `kind` event. The event contains the new record and, under
-    /// `previous`, the old values of the changed fields.
+    /// `previous`, the old values of the changed fields. An edit that changes nothing does neither.
     pub async fn save_as<T: Audited>(&mut self, kind: EventKind, edit: Edit<T>) -> Result<T> {
         let Edit { before, mut after } = edit;
+        // A secret is stored but not serialized, so equal JSON is not enough.
+        if json!(before) == json!(after) && record::are_equal(self.db(), &before, &after).await? {
+            return Ok(before);
+        }
         after.stamps_mut().touch(self.now);
         record::update(self.db(), &after).await?;
 
-        let mut data = json!(after);
-        let before: Map<String, Value> = serde_json::from_value(json!(before))?;
-        let changed = before.into_iter().filter(|(name, old)| data[name] != *old);
-        let previous: Map<_, _> = changed.filter(|(name, _)| name != "updated_at").collect();
+        let data = update_data(&before, &after);
         // Only longer values trigger the size check, so that an issuer that is over its limit can
         // still shrink or disable records.
         let is_longer = |(name, old): (&String, &Value)| {
             !matches!(name.as_str(), "status" | "public")
                 && data[name].to_string().len() > old.to_string().len()
         };
-        if previous.iter().any(is_longer) {
+        if data["previous"].as_object().into_iter().flatten().any(is_longer) {
             self.mark_issuer_grown(&after);
         }
-        data["previous"] = previous.into();
-        self.record_event(kind, after.subject(), data);
+        self.record_update(kind, after.subject(), data);
         Ok(after)
+    }
+
+    /// Records an update whose `data` is from [`update_data`], and any stop that it makes or lifts.
+    pub fn record_update(&mut self, kind: EventKind, subject: EventSubject, data: Value) {
+        for (kind, data) in stop_events(kind, &data) {
+            self.record_event(kind, subject.clone(), data);
+        }
+        self.record_event(kind, subject, data);
+    }
+
+    /// Writes the buffered events now if they have grown large. That locks their audit chain, so
+    /// the transaction must already hold every other lock that it needs.
+    pub async fn write_events_if_large(&mut self) -> Result<()> {
+        if self.events.iter().map(|event| event.data.len()).sum::<usize>() > MAX_BUFFERED_BYTES {
+            let events = std::mem::take(&mut self.events);
+            self.has_queued_deliveries |= chain::append(self.app, &mut self.tx, events).await?;
+        }
+        Ok(())
     }
 
     pub async fn delete<T: Deletable>(&mut self, old: &T) -> Result<()> {
@@ -213,7 +235,7 @@ impl<'a> AuditedTx<'a> {
         }
         let queued = chain::append(self.app, &mut self.tx, self.events).await?;
         self.tx.commit().await?;
-        if queued {
+        if queued || self.has_queued_deliveries {
             self.app.deliveries_due.notify_one();
         }
         Ok(())
@@ -233,6 +255,15 @@ impl<'a> AuditedTx<'a> {
         self.commit().await?;
         Ok(saved)
     }
+}
+
+/// The new record and, under `previous`, the old values of the fields that changed.
+pub fn update_data<T: Serialize>(before: &T, after: &T) -> Value {
+    let mut data = json!(after);
+    let Value::Object(mut previous) = json!(before) else { unreachable!("records are structs") };
+    previous.retain(|name, old| name != "updated_at" && data[name] != *old);
+    data["previous"] = previous.into();
+    data
 }
 
 /// A locked record being changed. It dereferences to the new value.

@@ -169,7 +169,7 @@ pub async fn revoke_tokens(admin: &IssuerAdmin, id: AgentId) -> Result<Agent> {
     let mut tx = admin.begin_write_without_reauth(Area::Agents).await?;
     let mut agent = tx.edit::<Agent>(admin.issuer(), id).await?;
     agent.token_epoch += 1;
-    store::oauth::applications::revoke_for_agent(tx.db(), agent.issuer_id, id).await?;
+    store::oauth::applications::revoke_for_agents(tx.db(), agent.issuer_id, &[id]).await?;
     tx.save_as_and_commit(EventKind::AgentTokensRevoked, agent).await
 }
 
@@ -210,14 +210,14 @@ pub(in crate::service) async fn soft_delete(
     tx: &mut AuditedTx<'_>,
     mut agent: Edit<Agent>,
 ) -> Result<Agent> {
-    let (issuer, id) = (agent.issuer_id, agent.id);
+    let (issuer, id, now) = (agent.issuer_id, agent.id, tx.now);
     for verifier in store::fleet::verifiers::list_for_agents(tx.db(), issuer, &[id]).await? {
         verifiers::delete(tx, &verifier).await?;
     }
     members::remove_from_all_organizations(tx, issuer, MemberId::Agent(id)).await?;
     anomalies::resolve_all(tx, &agent).await?;
     approvals::withdraw(tx, issuer, &[id]).await?;
-    store::people::delegations::revoke_for_agent(tx.db(), issuer, id).await?;
+    store::people::delegations::revoke_for_agent(tx.db(), issuer, id, now).await?;
     store::people::emoji_ids::release(tx.db(), issuer, agent.spec.emoji_id.take().as_ref()).await?;
     (agent.spec.role_id, agent.spec.owner_id) = (None, None);
     set_status(tx, &mut agent, AgentStatus::Deleted, TransitionSource::Management)?;

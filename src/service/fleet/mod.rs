@@ -1,5 +1,6 @@
 //! Agents, whichever protocol created them: their credentials, roles, activity and anomalies.
 
+pub mod agent_actions;
 pub mod agents;
 pub mod anomalies;
 pub mod delegation_list;

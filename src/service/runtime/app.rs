@@ -15,12 +15,14 @@ use super::verified_tokens::VerifiedTokenCache;
 use crate::clock::Clock;
 use crate::crypto::{Keyring, MasterKey};
 use crate::domain::Timestamp;
+use crate::domain::audit::event::Actor;
 use crate::domain::common::id::{AccountId, IssuerId};
 use crate::domain::common::text::HttpUrl;
 use crate::domain::tenancy::issuer::Issuer;
 use crate::metrics::Metrics;
 use crate::outbound::{AllowedNetwork, OutboundClient, OutboundProxy};
 use crate::scheduling::FairShare;
+use crate::service::audit::access_log::AccessLogBuffer;
 use crate::service::fleet::meter::UsageMeter;
 use crate::service::{Error, Result};
 use crate::store::{self, ConnectConfig, ConnectTarget, Db, Pool, PooledConnection};
@@ -39,9 +41,12 @@ pub struct AppState {
     pub trusted_proxies: Vec<IpNet>,
     /// `None` keeps events forever.
     pub event_retention: Option<time::Duration>,
+    /// Who is named in the events of what this process does without a request.
+    pub operator: Actor,
     pub directory: Directory,
     pub(in crate::service) verified_tokens: VerifiedTokenCache,
     pub meter: UsageMeter,
+    pub access_log: AccessLogBuffer,
     pub metrics: Metrics,
     pub limits: RateLimiter,
     pub outbound: OutboundClient,
@@ -64,6 +69,7 @@ pub struct AppOptions {
     /// One of these must decrypt the database's root key. A new database uses the first.
     pub master_keys: Vec<MasterKey>,
     pub event_retention: Option<time::Duration>,
+    pub operator: Actor,
     pub public_url: PublicUrl,
     pub trusted_proxies: Vec<IpNet>,
     pub allow_outbound: Vec<AllowedNetwork>,
@@ -127,9 +133,11 @@ impl App {
             public_url,
             trusted_proxies: options.trusted_proxies,
             event_retention: options.event_retention,
+            operator: options.operator,
             directory: Directory::new(pool),
             verified_tokens: VerifiedTokenCache::default(),
             meter: UsageMeter::default(),
+            access_log: AccessLogBuffer::default(),
             metrics: Metrics::default(),
             limits: RateLimiter::default(),
             outbound: OutboundClient::new(options.allow_outbound, options.outbound_proxy),

@@ -6,6 +6,7 @@ pub mod directory;
 mod document_cache;
 pub mod error;
 pub mod idempotency;
+pub mod names;
 mod rate_buckets;
 pub mod rate_limits;
 pub mod remote_documents;

@@ -1,15 +1,19 @@
-//! What a use case adds to the log line of its request.
+//! What a use case adds to the log line of its request, and to its access log entry.
 
 use std::sync::OnceLock;
 
+use parking_lot::Mutex;
+
+use crate::domain::audit::access::Caller;
 use crate::domain::common::id::{AgentId, ApplicationId};
 
-/// Each value is set at most once. None of it is sent to the caller.
+/// None of this is sent to the caller.
 #[derive(Debug, Default)]
 pub struct RequestLog {
     agent: OnceLock<AgentId>,
     application: OnceLock<ApplicationId>,
     cause: OnceLock<String>,
+    caller: Mutex<Caller>,
 }
 
 impl RequestLog {
@@ -26,6 +30,18 @@ impl RequestLog {
         if let Some(application) = ApplicationId::parse(client_id) {
             self.application.get_or_init(|| application);
         }
+    }
+
+    /// Records who is calling. Its agent must be one of the issuer's. A later call replaces this.
+    pub fn set_caller(&self, caller: Caller) {
+        if let Some(agent) = caller.agent {
+            self.set_agent(agent);
+        }
+        *self.caller.lock() = caller;
+    }
+
+    pub fn caller(&self) -> Caller {
+        self.caller.lock().clone()
     }
 
     pub fn application(&self) -> Option<ApplicationId> {

@@ -29,7 +29,8 @@ impl BootstrapKey {
 }
 
 pub async fn create(app: &App, name: &str, key: &BootstrapKey) -> Result<Account> {
-    let mut tx = AuditedTx::begin(app, AuditContext::system(random::id())).await?;
+    let mut tx =
+        AuditedTx::begin(app, AuditContext::new(app.operator.clone(), random::id())).await?;
     let account = insert(&mut tx, name, key).await?;
     tx.commit().await?;
     Ok(account)

@@ -101,7 +101,7 @@ impl Admin {
     pub fn operator(app: &App, account: AccountId) -> Self {
         Self {
             app: app.clone(),
-            audit_context: AuditContext::system(account),
+            audit_context: AuditContext::new(app.operator.clone(), account),
             permissions: Permissions::all(),
             limits: CredentialLimits::default(),
             signed_in_at: None,

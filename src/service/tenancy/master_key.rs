@@ -13,7 +13,8 @@ use crate::store;
 /// Decrypts the root key with one of the `current` keys and seals it with `next`. Returns false if
 /// it is already sealed with `next`.
 pub async fn rotate(app: &App, current: &[MasterKey], next: &MasterKey) -> Result<bool> {
-    let mut tx = AuditedTx::begin(app, AuditContext::system(Uuid::nil().into())).await?;
+    let mut tx =
+        AuditedTx::begin(app, AuditContext::new(app.operator.clone(), Uuid::nil().into())).await?;
     store::tenancy::accounts::lock_installation(tx.db()).await?;
     let sealed = store::tenancy::accounts::sealed_root_key(tx.db()).await?.unwrap_or_default();
     if Keyring::unlock(next, &sealed).is_ok() {

@@ -1,5 +1,7 @@
 //! Audit events, and the heads and checkpoints of their hash chains.
 
+use std::cmp::Reverse;
+
 use serde::{Deserialize, Serialize};
 use sqlx::postgres::PgRow;
 use sqlx::{AssertSqlSafe, QueryBuilder, Row};
@@ -16,6 +18,11 @@ use crate::store::{Db, Page, PageRequest, Result};
 const SELECT: &str =
     "SELECT id, account_id, issuer_id, seq, type, at, request_id, agent_id, user_id,
                              actor::text, subject::text, data::text, mac FROM events";
+
+/// One row for each earlier agent of an exchange's chain, in the order of that agent's index.
+const EXCHANGES: &str = "SELECT at, id FROM (
+    SELECT a.at, a.event_id AS id, a.agent_id AS actor_id, account_id, issuer_id, user_id, type
+    FROM event_actors a JOIN events ON events.id = a.event_id) AS exchanges";
 
 const SIZE: &str = "octet_length(data::text)";
 
@@ -89,6 +96,7 @@ pub async fn find(db: &mut Db, account: AccountId, id: EventId) -> Result<Option
 pub struct EventFilter {
     pub account: AccountId,
     pub issuer: Option<IssuerId>,
+    /// Also matches the exchanges of tokens that passed through this agent.
     pub agent: Option<AgentId>,
     pub user: Option<UserId>,
     pub kinds: Option<Vec<String>>,
@@ -101,12 +109,13 @@ impl EventFilter {
         Self { account, issuer, agent: None, user: None, kinds: None, after: None, before: None }
     }
 
-    fn conditions(&self, select: &str) -> Conditions {
+    /// `by_agent` is the condition for the agent, with `?` for its id.
+    fn conditions(&self, select: &str, by_agent: &str) -> Conditions {
         let mut query = Conditions(QueryBuilder::new(format!("{select} WHERE true")));
         query
             .and("account_id = ?", Some(self.account))
             .and("issuer_id = ?", self.issuer)
-            .and("agent_id = ?", self.agent)
+            .and(by_agent, self.agent)
             .and("user_id = ?", self.user)
             .and("at >= ?", self.after)
             .and("at < ?", self.before);
@@ -124,16 +133,29 @@ pub async fn list(
     filter: &EventFilter,
     page: PageRequest<(Timestamp, EventId)>,
 ) -> Result<Page<Event>> {
-    let mut query = filter.conditions("SELECT at, id FROM events").0;
-    if let Some((at, id)) = page.after {
-        query.push(" AND (at, id) < (").push_bind(at).push(", ").push_bind(id).push(")");
+    let own = filter.conditions("SELECT at, id FROM events", "agent_id = ?");
+    let mut keys = newest_keys(db, own, page).await?;
+    if filter.agent.is_some() {
+        keys.extend(newest_keys(db, filter.conditions(EXCHANGES, "actor_id = ?"), page).await?);
+        keys.sort_by_key(|&key| Reverse(key));
+        keys.truncate(page.limit as usize + 1);
     }
-    query.push(" ORDER BY at DESC, id DESC LIMIT ").push_bind(page.limit + 1);
-    let keys: Vec<(Timestamp, EventId)> = query.build_query_as().fetch_all(&mut *db).await?;
     let ids = array_of(&keys, |&(_, id)| id);
     let fitting = rows_that_fit(db, ("events", "account_id", SIZE), filter.account, &ids).await?;
     let Page { items, next_cursor } = Page::from_items(keys, page.limit.min(fitting), |&key| key);
     Ok(Page { items: find_many(db, &ids[..items.len()]).await?, next_cursor })
+}
+
+async fn newest_keys(
+    db: &mut Db,
+    Conditions(mut query): Conditions,
+    page: PageRequest<(Timestamp, EventId)>,
+) -> Result<Vec<(Timestamp, EventId)>> {
+    if let Some((at, id)) = page.after {
+        query.push(" AND (at, id) < (").push_bind(at).push(", ").push_bind(id).push(")");
+    }
+    query.push(" ORDER BY at DESC, id DESC LIMIT ").push_bind(page.limit + 1);
+    Ok(query.build_query_as().persistent(false).fetch_all(db).await?)
 }
 
 /// Loads events by id, newest first. This does not filter by tenant, so the ids must come from a
@@ -204,8 +226,10 @@ pub async fn aggregate(
     limit: i64,
 ) -> Result<Vec<Bucket>> {
     let (key, unique) = (Dimension::sql(group_by), Dimension::sql(unique));
+    let by_agent =
+        "agent_id = ? OR id = ANY (ARRAY(SELECT event_id FROM event_actors WHERE agent_id = ?))";
     let select = format!("WITH chosen AS (SELECT at, {key} AS key, {unique} AS other FROM events");
-    let mut query = filter.conditions(&select).0;
+    let mut query = filter.conditions(&select, by_agent).0;
     query.push(") SELECT date_trunc(").push_bind(interval).push(
         r#", at, 'UTC') AS timestamp, key, count(*), count(DISTINCT other) AS "unique"
            FROM chosen GROUP BY 1, 2 ORDER BY 1 DESC, 3 DESC LIMIT "#,

@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use sqlx::{AssertSqlSafe, Row};
-use utoipa::IntoParams;
+use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
 use crate::domain::Timestamp;
@@ -47,7 +47,7 @@ columns!(Policy {
     require_dpop
 });
 
-#[derive(Debug, Default, Deserialize, IntoParams)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, IntoParams, ToSchema)]
 pub struct AgentFilter {
     /// Part of the name or address, or a whole id or emoji id.
     pub q: Option<String>,
@@ -59,6 +59,8 @@ pub struct AgentFilter {
     #[param(inline)]
     pub lifecycle: Option<Lifecycle>,
     pub needs_review: Option<bool>,
+    /// Like `needs_review`, but an agent's first 90 days count as reviewed.
+    pub review_due: Option<bool>,
     /// False for agents that are stopped by their kill switch.
     pub enabled: Option<bool>,
     #[param(inline)]
@@ -127,6 +129,13 @@ pub fn list(issuer: IssuerId, filter: &AgentFilter, now: Timestamp) -> Listing<A
         )
         .and("origin <> 'agent_auth' AND (reviewed_at IS NULL OR reviewed_at < ?)", reviewed(true))
         .and("origin = 'agent_auth' OR reviewed_at >= ?", reviewed(false))
+        .and(
+            &format!(
+                "{} (origin <> 'agent_auth' AND coalesce(reviewed_at, created_at) < ?)",
+                if filter.review_due == Some(false) { "NOT" } else { "" }
+            ),
+            filter.review_due.map(|_| now - REVIEW_INTERVAL),
+        )
         .and(
             "? = EXISTS (SELECT FROM verifiers v
                          WHERE v.issuer_id = agents.issuer_id AND v.agent_id = agents.id)",
@@ -217,6 +226,45 @@ pub async fn names(
 ) -> Result<HashMap<AgentId, String>> {
     let sql = "SELECT id, name FROM agents WHERE issuer_id = $1 AND id = ANY ($2) AND status <> 'deleted'";
     Ok(sqlx::query_as(sql).bind(issuer).bind(ids).fetch_all(db).await?.into_iter().collect())
+}
+
+/// Like [`names`], but includes deleted agents, which the logs still mention.
+pub async fn all_names(
+    db: &mut Db,
+    issuer: IssuerId,
+    ids: &[AgentId],
+) -> Result<HashMap<AgentId, String>> {
+    let sql = "SELECT id, name FROM agents WHERE issuer_id = $1 AND id = ANY ($2)";
+    let query = sqlx::query_as(sql).persistent(false).bind(issuer).bind(ids);
+    Ok(query.fetch_all(db).await?.into_iter().collect())
+}
+
+/// The model of each of these agents that has one.
+pub async fn models(
+    db: &mut Db,
+    issuer: IssuerId,
+    ids: &[AgentId],
+) -> Result<HashMap<AgentId, String>> {
+    let sql =
+        "SELECT id, model FROM agents WHERE issuer_id = $1 AND id = ANY ($2) AND model IS NOT NULL";
+    let query = sqlx::query_as(sql).persistent(false).bind(issuer).bind(ids);
+    Ok(query.fetch_all(db).await?.into_iter().collect())
+}
+
+/// Finds agents by their whole name or AID address. If none has that spelling, any letter case will
+/// do. Deleted agents are found only if no other is.
+pub async fn find_ids_by_name(
+    db: &mut Db,
+    issuer: IssuerId,
+    name: &str,
+    limit: i64,
+) -> Result<Vec<AgentId>> {
+    let sql = "SELECT id FROM (
+                   SELECT id, rank() OVER (ORDER BY status = 'deleted', name <> $2) FROM agents
+                   WHERE issuer_id = $1 AND (lower(name) = lower($2) OR folded_address = $3)) AS named
+               WHERE rank = 1 ORDER BY id DESC LIMIT $4";
+    let query = sqlx::query_scalar(sql).bind(issuer).bind(name).bind(normalize_name(name));
+    Ok(query.bind(limit).fetch_all(db).await?)
 }
 
 /// Returns the name and id of each agent that was created through management and has one of these

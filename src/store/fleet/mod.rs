@@ -1,6 +1,7 @@
 //! Agents, whichever protocol created them: their credentials, roles, activity and anomalies.
 
 pub mod activity;
+pub mod agent_actions;
 pub mod agents;
 pub mod anomalies;
 pub mod identities;

@@ -73,10 +73,11 @@ pub async fn revoke_for_applications(
     Ok(())
 }
 
-pub async fn revoke_for_agent(db: &mut Db, issuer: IssuerId, agent: AgentId) -> Result<()> {
+pub async fn revoke_for_agents(db: &mut Db, issuer: IssuerId, agents: &[AgentId]) -> Result<()> {
     let sql = "UPDATE authorizations SET revoked = true WHERE issuer_id = $1 AND NOT revoked
-               AND delegation_id IN (SELECT id FROM delegations WHERE issuer_id = $1 AND agent_id = $2)";
-    sqlx::query(sql).bind(issuer).bind(agent).execute(db).await?;
+               AND delegation_id IN (SELECT id FROM delegations
+                                     WHERE issuer_id = $1 AND agent_id = ANY ($2))";
+    sqlx::query(sql).persistent(false).bind(issuer).bind(agents).execute(db).await?;
     Ok(())
 }
 

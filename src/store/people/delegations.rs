@@ -30,12 +30,20 @@ pub struct DelegationFilter {
     pub status: Option<DelegationStatus>,
     /// Whether it was sub-delegated by another agent.
     pub chained: Option<bool>,
+    /// Only those that had not ended before this time.
+    #[param(inline)]
+    pub after: Option<Timestamp>,
+    /// Only those that were given before this time.
+    #[param(inline)]
+    pub before: Option<Timestamp>,
 }
 
 pub fn list(issuer: IssuerId, filter: &DelegationFilter, now: Timestamp) -> Listing<Delegation> {
     let listing = Listing::for_tenant(issuer)
         .and("agent_id = ?", filter.agent_id)
         .and("user_id = ?", filter.user_id)
+        .and("expires_at >= ? AND (status = 'active' OR updated_at >= ?)", filter.after)
+        .and("created_at < ?", filter.before)
         .and("? = (parent_id IS NOT NULL)", filter.chained);
     match filter.status {
         Some(DelegationStatus::Active) => {
@@ -54,15 +62,20 @@ pub fn list_agent_sessions(
     filter: &DelegationFilter,
     now: Timestamp,
 ) -> Listing<AgentSession> {
-    const AGENT_STATUS: &str =
-        "(SELECT status FROM agents a WHERE (a.issuer_id, a.id) = (tenures.issuer_id, tenures.id))";
+    const OF_AGENT: &str =
+        "FROM agents a WHERE (a.issuer_id, a.id) = (tenures.issuer_id, tenures.id)";
     const EXPIRY: &str = "least(idle_until, active_until, ends_at)";
-    let is_revoked = format!("{AGENT_STATUS} IN ('rejected', 'revoked', 'claimed')");
+    let is_revoked = format!("(SELECT status {OF_AGENT}) IN ('rejected', 'revoked', 'claimed')");
     let listing = Listing::for_tenant(issuer)
         .and_sql(Some("user_id IS NOT NULL AND mode = 'delegated'"))
-        .and_sql(Some(&format!("{AGENT_STATUS} <> 'deleted'")))
+        .and_sql(Some(&format!("(SELECT status {OF_AGENT}) <> 'deleted'")))
         .and("id = ?", filter.agent_id)
         .and("user_id = ?", filter.user_id)
+        .and(
+            &format!("{EXPIRY} >= ? AND (NOT {is_revoked} OR (SELECT status_at {OF_AGENT}) >= ?)"),
+            filter.after,
+        )
+        .and(&format!("(SELECT created_at {OF_AGENT}) < ?"), filter.before)
         .and("NOT ?", filter.chained);
     match filter.status {
         None => listing,
@@ -119,13 +132,19 @@ pub async fn list_to_revoke(
 }
 
 /// Revokes the agent's delegations and all their descendants.
-pub async fn revoke_for_agent(db: &mut Db, issuer: IssuerId, agent: AgentId) -> Result<()> {
+pub async fn revoke_for_agent(
+    db: &mut Db,
+    issuer: IssuerId,
+    agent: AgentId,
+    now: Timestamp,
+) -> Result<()> {
     let sql = "WITH RECURSIVE below AS (
                    SELECT id, user_id FROM delegations WHERE issuer_id = $1 AND agent_id = $2
                    UNION SELECT d.id, d.user_id FROM delegations d JOIN below
                    ON d.issuer_id = $1 AND d.user_id = below.user_id AND d.parent_id = below.id)
-               UPDATE delegations SET status = 'revoked', bars_agent = bars_agent AND agent_id <> $2
+               UPDATE delegations SET status = 'revoked', bars_agent = bars_agent AND agent_id <> $2,
+                   updated_at = CASE status WHEN 'active' THEN greatest(updated_at, $3) ELSE updated_at END
                WHERE issuer_id = $1 AND id IN (SELECT id FROM below)";
-    sqlx::query(sql).bind(issuer).bind(agent).execute(db).await?;
+    sqlx::query(sql).bind(issuer).bind(agent).bind(now).execute(db).await?;
     Ok(())
 }

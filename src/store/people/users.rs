@@ -22,6 +22,10 @@ columns!(UserSpec {
 } => folded_username = |spec: &UserSpec| normalize_name(&spec.username));
 columns!(UserHistory { created_at, sign_ins, applications, passkeys, last_sign_in_at });
 
+/// The SQL equivalent of [`User::display_name`].
+const DISPLAY_NAME: &str = "coalesce(nullif(profile ->> 'display_name', ''),
+    nullif(concat_ws(' ', profile ->> 'first_name', profile ->> 'last_name'), ''), username)";
+
 #[derive(Debug, Default, Deserialize, IntoParams)]
 pub struct UserFilter {
     /// Part of the username.
@@ -50,6 +54,19 @@ pub async fn find_by_username(
 ) -> Result<Option<User>> {
     let query = sqlx::query(select::<User>("AND folded_username = $2"));
     read_optional(query.bind(issuer).bind(normalize_name(username)).fetch_optional(db).await?)
+}
+
+pub async fn find_ids_by_display_name(
+    db: &mut Db,
+    issuer: IssuerId,
+    name: &str,
+    limit: i64,
+) -> Result<Vec<UserId>> {
+    let sql = format!(
+        "SELECT id FROM users WHERE issuer_id = $1 AND lower({DISPLAY_NAME}) = lower($2) LIMIT $3"
+    );
+    let query = sqlx::query_scalar(sqlx::AssertSqlSafe(sql)).bind(issuer).bind(name);
+    Ok(query.bind(limit).fetch_all(db).await?)
 }
 
 /// Returns the inputs to a user's trust score, or `None` if the user is not active.

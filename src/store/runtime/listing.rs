@@ -146,6 +146,14 @@ impl<T: Record> Listing<T> {
             .await?)
     }
 
+    /// Returns up to `limit` ids in order, and locks their records against updates if `lock`.
+    pub async fn ids(self, db: &mut Db, limit: usize, lock: bool) -> Result<Vec<T::Id>> {
+        let mut query = self.conditions.0;
+        query.push(" ORDER BY id LIMIT ").push_bind(limit as i64);
+        query.push(if lock { " FOR NO KEY UPDATE" } else { "" });
+        Ok(query.build_query_scalar().persistent(false).fetch_all(db).await?)
+    }
+
     pub async fn page(self, db: &mut Db, page: PageRequest<T::Id>) -> Result<Page<T>> {
         let (tenant, mut query) = (self.tenant, self.and("id < ?", page.after).conditions.0);
         query.push(" ORDER BY id DESC LIMIT ").push_bind(page.limit + 1);

@@ -31,7 +31,8 @@ pub const EXPIRY_RULES: &[ExpiryRule] = &[
     ("delegations", "NOT bars_agent AND expires_at < $1", Duration::days(90)),
     ("hosts", "status IN ('pending', 'pending_enrollment') AND updated_at < $1
          AND NOT EXISTS (SELECT FROM tenures t WHERE t.issuer_id = hosts.issuer_id AND t.host_id = hosts.id)", session::RETENTION),
-("signing_keys", "signs_until < $1", signing_key::RETIREMENT_PERIOD),
+    ("agent_actions", "created_at < $1", Duration::days(90)),
+    ("signing_keys", "signs_until < $1", signing_key::RETIREMENT_PERIOD),
     ("activity", "hour < $1", activity::RETENTION),
     ("activity_errors", "hour < $1", activity::RETENTION),
     ("issuer_activity", "hour < $1", activity::RETENTION),
@@ -54,6 +55,7 @@ pub const ISSUER_TABLES: &[&str] = &[
     "groups",
     "organizations",
     "verifiers",
+    "agent_actions",
     "agents",
     "hosts",
     "capabilities",

@@ -205,6 +205,17 @@ pub async fn update<T: Record>(db: &mut Db, record: &T) -> Result<()> {
     Ok(())
 }
 
+/// Whether the two records have the same value in every column.
+pub async fn are_equal<T: Record>(db: &mut Db, one: &T, other: &T) -> Result<bool> {
+    let (mut values, first) = values_of(one)?;
+    let count = values.len();
+    other.write(&mut values).map_err(sqlx::Error::Encode)?;
+    let second: Vec<_> = (count + 1..=values.len()).map(|index| format!("${index}")).collect();
+    let sql = format!("SELECT ({first}) IS NOT DISTINCT FROM ({})", second.join(", "));
+    // Not cached, because records of two types can have the same text but other parameter types.
+    Ok(sqlx::query_scalar_with(AssertSqlSafe(sql), values).persistent(false).fetch_one(db).await?)
+}
+
 pub async fn delete<T: Record>(db: &mut Db, record: &T) -> Result<()> {
     let (tenant, id) = record.key();
     let sql = format!("DELETE FROM {} WHERE {} = $1 AND id = $2", T::TABLE, T::TENANT);

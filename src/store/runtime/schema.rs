@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 
 use sqlx::migrate::Migrator;
 
+use crate::store::audit::access_log::days;
 use crate::store::{Db, Result};
 
 static MIGRATIONS: Migrator = sqlx::migrate!();
@@ -12,6 +13,10 @@ static MIGRATIONS: Migrator = sqlx::migrate!();
 pub static TABLES: LazyLock<Vec<&str>> =
     LazyLock::new(|| created("TABLE").chain(["_sqlx_migrations"]).collect());
 pub static FUNCTIONS: LazyLock<Vec<&str>> = LazyLock::new(|| created("FUNCTION").collect());
+
+pub fn is_ours(table: &str) -> bool {
+    TABLES.contains(&table) || days::is_partition(table)
+}
 
 fn created(kind: &'static str) -> impl Iterator<Item = &'static str> {
     let lines = MIGRATIONS.iter().flat_map(|migration| migration.sql.as_str().lines());
@@ -78,15 +83,17 @@ pub struct Relations {
 
 pub async fn relations(db: &mut Db) -> Result<Relations> {
     // A column's sequence goes with its table.
-    let sql = "SELECT c.relname::text, coalesce(owner.relname, c.relname)::text = ANY ($1)
+    let sql = "SELECT c.relname::text, coalesce(owner.relname, c.relname)::text
                FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
                LEFT JOIN pg_depend d ON c.relkind = 'S' AND d.objid = c.oid
                    AND d.classid = 'pg_class'::regclass AND d.deptype IN ('a', 'i')
                LEFT JOIN pg_class owner ON owner.oid = d.refobjid
                WHERE nspname = current_schema() AND c.relkind IN ('r', 'p', 'v', 'm', 'f', 'S')
                ORDER BY 1";
-    let rows: Vec<(String, bool)> = sqlx::query_as(sql).bind(&*TABLES).fetch_all(db).await?;
-    let names = |ours| rows.iter().filter(|row| row.1 == ours).map(|row| row.0.clone()).collect();
+    let rows: Vec<(String, String)> = sqlx::query_as(sql).fetch_all(db).await?;
+    let names = |ours| {
+        rows.iter().filter(|(_, table)| is_ours(table) == ours).map(|row| row.0.clone()).collect()
+    };
     Ok(Relations { ours: names(true), others: names(false) })
 }
 

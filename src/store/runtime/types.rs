@@ -15,6 +15,7 @@ use crate::domain::agent_auth::grant::Grants;
 use crate::domain::agent_auth::host::HostStatus;
 use crate::domain::agent_auth::session::Mode;
 use crate::domain::aid::Address;
+use crate::domain::audit::access::{AccessAction, AccessLogDays, AccessOutcome};
 use crate::domain::audit::webhook::{DeliveryStatus, EventType, WebhookAuth, WebhookStatus};
 use crate::domain::common::emoji::EmojiId;
 use crate::domain::common::hash::SecretHash;
@@ -25,6 +26,7 @@ use crate::domain::common::scope::{Scope, Scopes};
 use crate::domain::common::text::{AbsoluteUri, FreeObject, HttpUrl, Label, Name, Note};
 use crate::domain::fleet::activity::Outcome;
 use crate::domain::fleet::agent::{AgentStatus, Lifetime, LifetimeCeiling, Provenance};
+use crate::domain::fleet::agent_action::ActionKind;
 use crate::domain::fleet::anomaly::{AnomalyKind, AnomalyStatus, Severity};
 use crate::domain::fleet::role::RoleId;
 use crate::domain::fleet::trust::Score;
@@ -84,7 +86,7 @@ macro_rules! stored_with_arrays_as {
 }
 
 stored_with_arrays_as!(Uuid, |id| id.0, |uuid| Self(uuid);
-    AccountId, AgentId, AnomalyId, ApplicationId, ApprovalId, AuthorizationId, DelegationId,
+    AccountId, AgentActionId, AgentId, AnomalyId, ApplicationId, ApprovalId, AuthorizationId, DelegationId,
     LinkId, PasskeyId, CapabilityId, HostId, TrustedIssuerId, DeliveryId, EventId, GroupId, IssuerId, KeyId, MembershipId,
     OrganizationId, ResourceId, SigningKeyId, UserId, VerifierId, WebhookId,
 );
@@ -93,12 +95,12 @@ stored_with_arrays_as!(String, |text| &**text, |text| Self::trusted(text);
     AbsoluteUri, Address, AudienceId, EmojiId, EventType, HttpUrl, Label, Name, Network, Note, Scope, Slug,
 );
 stored_with_arrays_as!(String, |word| word.as_str(), |text| Self::parse(&text).ok_or("unknown variant")?;
-    ApprovalStatus, Basis, HostStatus, JwtType, Mode, DelegationStatus, Provenance,
+    AccessAction, AccessOutcome, ActionKind, ApprovalStatus, Basis, HostStatus, JwtType, Mode, DelegationStatus, Provenance,
     AgentStatus, Algorithm, AnomalyKind, AnomalyStatus, Availability, DeliveryStatus, Grant,
     IssuerStatus, KeyStatus, Outcome, Severity, OrganizationStatus, UserStatus, UsernameType, WebhookStatus,
 );
 stored_with_arrays_as!(i64, |number| number.0, |number| Self(number);
-    Lifetime, LifetimeCeiling, MemberLimit, PerMinute, RoleId,
+    AccessLogDays, Lifetime, LifetimeCeiling, MemberLimit, PerMinute, RoleId,
 );
 stored_with_arrays_as!(OffsetDateTime, |at| OffsetDateTime::from(*at), |at| at.into(); Timestamp);
 stored_with_arrays_as!(Json<Box<RawValue>>, |object| Json(object), |json| Self::trusted(json.0); FreeObject);

@@ -5,6 +5,7 @@ mod apply_leftovers;
 mod apply_records;
 mod backup;
 mod commands;
+mod incident;
 mod master_key;
 mod postgres_download;
 mod process;

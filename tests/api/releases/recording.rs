@@ -9,8 +9,8 @@ use crate::support::agent::{AidKey, Credential};
 use crate::support::delegated_grants::CALLBACK;
 
 /// The issuer's lists in the management API. Nested lists are found from the records in these.
-const LISTS: &str = "agents anomalies applications approvals capabilities delegations hosts keys \
-                     organizations resources roles trusted-issuers users";
+const LISTS: &str = "access-log agent-actions agents anomalies applications approvals capabilities \
+                     delegations hosts keys organizations resources roles trusted-issuers users";
 /// Nothing listens on this port. Tests point each record at a mock server before they use it.
 const PLACEHOLDER_URL: &str = "http://127.0.0.1:9";
 
@@ -141,7 +141,8 @@ async fn populate_agents(w: &World) -> Value {
     let workload = platform.workload(json!({}), json!({"sub": "job"})).await;
 
     let suspended = w.agent().await;
-    w.suspend(&suspended).await;
+    let action = json!({"action": "suspend", "ids": [suspended.id], "reason": "a test"});
+    w.post("/agent-actions", action).await.data();
     w.request_token(&suspended, &[]).await.assert_status(401);
     w.delete(&w.agent().await.path).await.assert_status(204);
     let create = w.post("/agents", json!({"name": "once"})).header("idempotency-key", "once");

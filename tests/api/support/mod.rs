@@ -183,6 +183,12 @@ impl World {
         self.events(query).await.iter().map(|event| event.text("type")).collect()
     }
 
+    /// Flushes the access log, and returns the matching entries, oldest first.
+    pub async fn access_log(&self, query: &str) -> Vec<Value> {
+        self.run_jobs().await;
+        self.get(&format!("/access-log?limit=100&{query}")).await.list().into_iter().rev().collect()
+    }
+
     pub async fn run_jobs(&self) {
         self.node.run_jobs().await.unwrap();
     }
@@ -240,6 +246,11 @@ pub async fn count_concurrent(calls: impl IntoIterator<Item = Call>, status: u16
 pub fn merged(mut base: Value, extra: Value) -> Value {
     base.as_object_mut().unwrap().extend(extra.as_object().unwrap().clone());
     base
+}
+
+/// One member of each record.
+pub fn column(records: &[Value], member: &str) -> Value {
+    records.iter().map(|record| record[member].clone()).collect()
 }
 
 /// Returns a parameter from a URL's query string. Panics if it is missing.

@@ -14,6 +14,7 @@ use crate::domain::audit::webhook::{Delivery, Webhook};
 use crate::domain::oauth::signing_key::Algorithm;
 use crate::domain::tenancy::issuer::Issuer;
 use crate::outbound::{self, OutboundError};
+use crate::service::audit::events;
 use crate::service::audit::webhooks::Secrets;
 use crate::service::oauth::signing_keys;
 use crate::service::runtime::directory;
@@ -40,7 +41,8 @@ pub async fn post_to_webhook(
         Some(id) => record::find::<Issuer>(&mut *app.db().await?, webhook.account_id, id).await?,
         None => None,
     };
-    let document = event.document();
+    let summary = events::summarize(&mut *app.db().await?, event).await?;
+    let document = event.document(&summary);
     let envelope = json!({
         "specversion": "1.0", "id": event.id, "type": "event", "subject": event.kind,
         "source": format!("{}{}", app.public_url, document.source), "time": event.at.rfc3339(),

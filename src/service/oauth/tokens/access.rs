@@ -5,6 +5,7 @@ use super::validation::{ActiveToken, InactiveReason, InactiveToken, validate};
 use super::{OAuthContext, TokenError, presented};
 use crate::crypto::external_keys;
 use crate::domain::Timestamp;
+use crate::domain::audit::access::Caller;
 use crate::domain::common::jose::Jws;
 use crate::domain::oauth::dpop::{self, DpopProof, DpopTarget};
 use crate::service::Result;
@@ -40,9 +41,7 @@ pub async fn validate_access_token(
     let (snapshot, claims) = presented::decode_and_verify(context, None, presented.token).await?;
     let validation = match claims {
         Some(claims) => {
-            if let Some(agent) = claims.agent_id() {
-                context.log.set_agent(agent);
-            }
+            context.log.set_caller(Caller::holder_of(&claims));
             validate(&snapshot, claims, resource).await?
         }
         None => Err(InactiveToken::not_ours()),

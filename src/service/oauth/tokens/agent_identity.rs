@@ -7,6 +7,7 @@ use super::client::{self, AuthenticatedClient};
 use super::issuance::TokenIssuance;
 use super::{IssuedToken, OAuthContext, TokenError, TokenRequest};
 use crate::domain::aid::{self, Proof, ProofError, PublicKey};
+use crate::domain::audit::access::Caller;
 use crate::domain::fleet::activity::Outcome;
 use crate::domain::fleet::anomaly::AnomalyKind;
 use crate::domain::fleet::verifier::Credential;
@@ -37,7 +38,7 @@ pub async fn grant(
         directory::snapshot_for_key(context.app, context.issuer, key.lookup_key()).await?;
 
     if let Some(cached_agent) = &cached_agent {
-        context.log.set_agent(cached_agent.agent.id);
+        context.log.set_caller(Caller::claiming_to_be(cached_agent.agent.id));
     }
     // The identity document is valid for months, and others may have seen it. Until the proof is
     // verified, the response must reveal nothing about the agent, not even that it exists.
@@ -68,6 +69,7 @@ pub async fn grant(
             },
         );
     };
+    context.log.set_caller(Caller::agent(cached_agent.agent.id));
     if verifier.is_expired(context.app.now()) {
         let usage_record =
             snapshot.usage_record(cached_agent, Grant::AgentIdentity, Outcome::Stopped);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::{OAuthContext, TokenError, assertion, no_credentials, unknown_client};
+use crate::domain::audit::access::Caller;
 use crate::domain::common::hash::SecretHash;
 use crate::domain::common::id::{AgentId, ApplicationId, IssuerId, VerifierId};
 use crate::domain::common::jose::Jws;
@@ -118,7 +119,7 @@ pub async fn identify_agent(
             unknown_client("client_id is not an agent of this issuer"),
         )
     })?;
-    context.log.set_agent(cached_agent.agent.id);
+    context.log.set_caller(Caller::claiming_to_be(cached_agent.agent.id));
     if cached_agent.agent.client_url.is_some() {
         cached_agent = Box::pin(sync_with_metadata_document(
             context,
@@ -159,6 +160,9 @@ pub async fn identify_agent(
             Err(unknown_client("a bearer token is not a client credential"))
         }
     };
+    if matched.is_ok() {
+        context.log.set_caller(Caller::agent(cached_agent.agent.id));
+    }
     let (outcome, anomaly, error) = match matched {
         Err(error) => (Outcome::Failed, None, context.authentication_failed(snapshot, error)),
         Ok((verifier, _)) if verifier.is_expired(context.app.now()) => {

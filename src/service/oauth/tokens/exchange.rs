@@ -9,6 +9,7 @@ use super::external_token::{chain_for_linked_user, verify_trusted_signature};
 use super::issuance::{PreconditionsMet, TokenIssuance};
 use super::validation::{ActiveToken, InactiveReason, InactiveToken, validate};
 use super::{IssuedToken, OAuthContext, TokenError, TokenRequest, presented};
+use crate::domain::audit::access::Caller;
 use crate::domain::audit::event::{Actor, EventSubject};
 use crate::domain::common::hash::s256;
 use crate::domain::common::scope::Scopes;
@@ -124,6 +125,8 @@ pub(super) async fn issue_delegated_token(
     automatic_basis: Option<Basis>,
 ) -> Result<IssuedToken, TokenError> {
     let agent = &issuance.client.cached_agent.agent;
+    let ancestors = chain.ancestors.iter().map(|step| step.link.agent);
+    context.log.set_caller(Caller::agent(agent.id).acting_for(Some(chain.user.id), ancestors));
     let audit_context = context.audit_context(issuance.snapshot, Actor::agent(agent));
     let offered_scopes = issuance.offered_scopes(Some(&chain))?;
     let previous_delegation = chain.ancestors.last().map(|step| &step.delegation);

@@ -7,6 +7,7 @@ use super::issuance::TokenIssuance;
 use super::refresh_token::{LoadedAuthorization, REFRESH_TOKEN_PURPOSE, load_authorization};
 use super::{IssuedToken, OAuthContext, TokenError, TokenRequest, no_credentials, person};
 use crate::domain::EventKind;
+use crate::domain::audit::access::Caller;
 use crate::domain::audit::event::Actor;
 use crate::domain::common::id::AuthorizationId;
 use crate::domain::gate::{TokenLimits, user};
@@ -101,6 +102,9 @@ pub(super) async fn redeem(
         load_authorization(snapshot, id).await?.ok_or_else(deleted_grant)?;
 
     check_client(&client, &authorization, delegation.as_ref())?;
+    if let Some(delegation) = &delegation {
+        context.log.set_caller(Caller::agent(delegation.agent_id).acting_for(Some(user.id), []));
+    }
     if let (Redeemable::AuthorizationCode { verifier, redirect_uri }, Some(terms)) =
         (redeemable, &authorization.code)
     {
@@ -179,6 +183,9 @@ pub(super) async fn redeem(
         Ok(IssuedToken { refresh_token: consume().await?, ..issued })
     };
     let outcome = steps.await;
+    if is_unproven && outcome.is_ok() {
+        context.log.set_cause("the device did not prove that it is this agent");
+    }
     issuance.record_outcome(outcome)
 }
 

@@ -17,6 +17,7 @@ pub use self::cached_agent::{CachedAgent, load_trust_inputs};
 pub use self::cached_issuer::CachedIssuer;
 pub use self::caches::Directory;
 pub use self::snapshot::{
-    Snapshot, current_issuer, last_cached_issuer, resolve_issuer_id, snapshot, snapshot_for_key,
+    Snapshot, current_issuer, last_cached_issuer, recent_issuer, resolve_issuer_id, snapshot,
+    snapshot_for_key,
 };
 pub use crate::store::runtime::revisions::RevisionKey;

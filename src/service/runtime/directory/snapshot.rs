@@ -41,6 +41,14 @@ pub fn last_cached_issuer(app: &App, name: &str) -> Option<Arc<CachedIssuer>> {
     app.directory.tenants.get(&id)
 }
 
+/// The issuer as a request that has just run saw it. Asks Postgres only if it is not cached.
+pub async fn recent_issuer(app: &App, id: IssuerId) -> Result<Arc<CachedIssuer>> {
+    match app.directory.tenants.get(&id) {
+        Some(tenant) => Ok(tenant),
+        None => Ok(Box::pin(snapshot(app, id, [])).await?.tenant),
+    }
+}
+
 /// Takes a snapshot of an issuer, including the agents and token revocations listed in `also`.
 pub async fn snapshot<'a>(
     app: &'a App,
