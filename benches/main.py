@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from bench import Bench
-from scenarios import large, overload, soak, speed
+from scenarios import incident, large, overload, soak, speed
 
 SCENARIOS = {
     "rs256": speed.rs256,
@@ -20,6 +20,7 @@ SCENARIOS = {
     "writes": speed.writes,
     "overload": overload.flood,
     "large": large.run,
+    "incident": incident.run,
     "soak": soak.run,
 }
 

@@ -28,6 +28,9 @@ CREATE TRIGGER add_event_actors AFTER INSERT ON events FOR EACH ROW
     WHEN (NEW.type = 'oauth.token.exchange' AND NEW.data::text LIKE '%"chained":true%')
     EXECUTE FUNCTION add_event_actors();
 
+-- Finds an agent by its name, and sorts the list.
+CREATE INDEX ON agents (issuer_id, lower(name), id);
+
 -- One change to many agents.
 CREATE TABLE agent_actions (
     issuer_id uuid NOT NULL REFERENCES issuers,

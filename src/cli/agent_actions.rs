@@ -10,7 +10,7 @@ use super::output::{Format, escape_controls, print, to_escaped_json};
 use crate::domain::common::id::AgentId;
 use crate::domain::common::text::Note;
 use crate::domain::fleet::agent::AgentStatus;
-use crate::domain::fleet::agent_action::{ActionKind, AgentChange};
+use crate::domain::fleet::agent_action::{ActionKind, AgentChange, count_agents};
 use crate::domain::fleet::lifecycle::Lifecycle;
 use crate::domain::gate::status::EffectiveStatus;
 use crate::service::IssuerAdmin;
@@ -144,14 +144,14 @@ pub fn print_result(admin: &IssuerAdmin, result: &ActionResult, format: Format) 
 }
 
 fn describe(ActionResult { action, count, skipped, .. }: &ActionResult, is_done: bool) -> String {
-    let (future, past) = match action {
-        ActionKind::Suspend => ("suspend", "Suspended"),
-        ActionKind::Reactivate => ("reactivate", "Reactivated"),
-        ActionKind::RevokeTokens => ("revoke the tokens of", "Revoked the tokens of"),
-        ActionKind::Review => ("record a review of", "Recorded a review of"),
-        ActionKind::SetOwner => ("change the owner of", "Changed the owner of"),
-    };
-    let noun = if *count == 1 { "agent" } else { "agents" };
     let rest = if *skipped == 0 { String::new() } else { format!(" ({skipped} skipped)") };
-    format!("{} {count} {noun}{rest}", if is_done { past } else { future })
+    let verb = match action {
+        _ if is_done => return action.describe(*count) + &rest,
+        ActionKind::Suspend => "suspend",
+        ActionKind::Reactivate => "reactivate",
+        ActionKind::RevokeTokens => "revoke the tokens of",
+        ActionKind::Review => "record a review of",
+        ActionKind::SetOwner => "change the owner of",
+    };
+    format!("{verb} {}{rest}", count_agents(*count))
 }

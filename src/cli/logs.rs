@@ -17,7 +17,7 @@ use crate::service::runtime::names;
 use crate::service::{App, IssuerAdmin};
 use crate::store::audit::access_log::AccessFilter;
 use crate::store::audit::events::EventFilter;
-use crate::store::fleet::agents;
+use crate::store::fleet::agent_lookups;
 use crate::store::people::delegations::DelegationFilter;
 
 const ACCESS_COLUMNS: &[Column] = &[
@@ -99,7 +99,7 @@ pub async fn access_log(app: &App, command: AccessLogCommand) -> Result<()> {
         return common.format.print_list(&entries, ACCESS_COLUMNS);
     }
     let ids: Vec<_> = entries.iter().filter_map(|it| it.entry.request.agent_id).collect();
-    let models = agents::models(&mut *app.db().await?, admin.issuer(), &ids).await?;
+    let models = agent_lookups::models(&mut *app.db().await?, admin.issuer(), &ids).await?;
     let rows = entries.iter().map(|named| {
         let (request, mut row) = (&named.entry.request, json!(named));
         row["time"] = printed_time(named.entry.at);

@@ -147,7 +147,7 @@ impl Actor {
             ActorKind::User => name.clone(),
             ActorKind::System if *name == Self::system().name => name.clone(),
             ActorKind::System => format!("{name} (command line)"),
-            ActorKind::ApiKey => format!("API key {name}"),
+            ActorKind::ApiKey => format!("API key \"{name}\""),
             ActorKind::Agent => format!("Agent {name}"),
             ActorKind::Host => format!("Host {name}"),
             ActorKind::Service => format!("Service {name}"),

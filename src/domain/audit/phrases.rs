@@ -50,7 +50,7 @@ pub(super) fn phrase(kind: EventKind) -> &'static str {
         CapabilityUpdated => "changed {fields}the capability {name}",
         CapabilityDeleted => "deleted the capability {name}",
         CapabilityExecuted => "executed {capability}{for_user}",
-        DelegationCreated => "let {agent} act for {user}",
+        DelegationCreated => "recorded a delegation from {user} to {agent}",
         DelegationUpdated => "changed {fields}the delegation from {user} to {agent}",
         DelegationRevoked => "revoked the delegation from {user} to {agent}",
         HostCreated => "added the host {name}",

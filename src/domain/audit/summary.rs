@@ -11,6 +11,7 @@ use super::event::{Actor, Event};
 use super::phrases::phrase;
 use crate::domain::common::id::{AgentId, UserId};
 use crate::domain::common::text::shorten;
+use crate::domain::fleet::agent_action::{ActionKind, count_agents};
 use crate::domain::{EventKind, StrEnum};
 
 const MAX_FIELDS_NAMED: usize = 4;
@@ -108,10 +109,7 @@ impl<'a> ParsedEvent<'a> {
             name.map(|name| format!("{words} {name}")).unwrap_or_default()
         };
         let (agent, user) = (|| self.agent_name(names), || self.username(names));
-        let count = match self.data["count"].as_i64() {
-            Some(1) => "1 agent".to_owned(),
-            count => format!("{} agents", count.unwrap_or_default()),
-        };
+        let count = self.data["count"].as_i64().unwrap_or_default();
         match placeholder {
             "agent" => agent().unwrap_or_else(|| "an agent".into()),
             "user" => user().unwrap_or_else(|| "a user".into()),
@@ -122,13 +120,10 @@ impl<'a> ParsedEvent<'a> {
             "capability" => text("capability").unwrap_or("a capability").into(),
             "fields" if changes.is_empty() => String::new(),
             "fields" => format!("{} of ", listed(&field_names(changes))),
-            "count" => count,
-            "action" => match text("action") {
-                Some("suspend") => format!("suspended {count}"),
-                Some("reactivate") => format!("reactivated {count}"),
-                Some("revoke_tokens") => format!("revoked the tokens of {count}"),
-                Some("review") => format!("reviewed {count}"),
-                _ => format!("changed the owner of {count}"),
+            "count" => count_agents(count),
+            "action" => match text("action").and_then(ActionKind::parse) {
+                Some(action) => action.describe(count).to_lowercase(),
+                None => format!("changed {}", count_agents(count)),
             },
             _ => text("name").or(text("issuer")).map_or_else(|| self.record_id(), String::from),
         }

@@ -51,6 +51,18 @@ impl ActionKind {
         }
     }
 
+    /// What was done, such as "Suspended 30 agents".
+    pub fn describe(self, count: i64) -> String {
+        let verb = match self {
+            Self::Suspend => "Suspended",
+            Self::Reactivate => "Reactivated",
+            Self::RevokeTokens => "Revoked the tokens of",
+            Self::Review => "Reviewed",
+            Self::SetOwner => "Changed the owner of",
+        };
+        format!("{verb} {}", count_agents(count))
+    }
+
     /// Whether it only takes access away, so that it needs no recent sign-in.
     pub fn is_stop(self) -> bool {
         match self {
@@ -60,12 +72,16 @@ impl ActionKind {
     }
 }
 
+pub fn count_agents(count: i64) -> String {
+    format!("{count} {}", if count == 1 { "agent" } else { "agents" })
+}
+
 /// What to do to each agent.
 #[derive(Debug, Clone)]
 pub struct AgentChange {
     pub action: ActionKind,
     pub reason: Option<Note>,
-    /// The new owner, for [`ActionKind::SetOwner`].
+    /// The new owner, for [`ActionKind::SetOwner`]. A dry run may leave it out.
     pub owner_id: Option<UserId>,
 }
 
@@ -80,7 +96,10 @@ impl AgentChange {
                 status == AgentStatus::Suspended || (status == AgentStatus::Blocked && lifts_blocks)
             }
             ActionKind::RevokeTokens | ActionKind::Review => !status.is_final(),
-            ActionKind::SetOwner => !status.is_final() && agent.spec.owner_id != self.owner_id,
+            ActionKind::SetOwner => {
+                !status.is_final()
+                    && self.owner_id.is_none_or(|new| agent.spec.owner_id != Some(new))
+            }
         }
     }
 

@@ -9,7 +9,9 @@ use super::refusal::Refusal;
 use super::scopes;
 use crate::domain::Timestamp;
 use crate::domain::common::scope::Scopes;
+use crate::domain::fleet::agent::AgentSpec;
 use crate::domain::oauth::grant_type::Grant;
+use crate::domain::tenancy::issuer::Settings;
 
 const DEFAULT_TOKEN_LIFETIME: i64 = 300;
 const AID_TOKEN_LIFETIME: i64 = 3600;
@@ -64,9 +66,10 @@ fn require_delegation(input: &GateInput<'_>) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn token_expiry(input: &GateInput<'_>) -> Timestamp {
-    let spec = &input.principal.agent.spec;
-    let base_lifetime = match input.grant {
+/// The seconds that a token of this grant lasts, unless its agent, delegation or subject token ends
+/// sooner.
+pub fn token_lifetime(spec: &AgentSpec, settings: &Settings, grant: Grant) -> i64 {
+    let lifetime = match grant {
         Grant::AgentIdentity => {
             spec.token_lifetime.map_or(AID_TOKEN_LIFETIME, |lifetime| lifetime.0)
         }
@@ -76,16 +79,18 @@ fn token_expiry(input: &GateInput<'_>) -> Timestamp {
         | Grant::DeviceCode
         | Grant::AuthorizationCode
         | Grant::JwtBearer
-        | Grant::RefreshToken => input.issuer.settings().delegated_token_ttl.0,
+        | Grant::RefreshToken => settings.delegated_token_ttl.0,
     };
-    let ceiling = Some(spec.policy.max_token_ttl_seconds.0).filter(|&seconds| seconds > 0);
-    let agent_deadlines =
-        [ceiling.map(|seconds| input.now + Duration::seconds(seconds)), spec.expires_at];
+    match spec.policy.max_token_ttl_seconds.0 {
+        0 => lifetime,
+        ceiling => lifetime.min(ceiling),
+    }
+}
+
+fn token_expiry(input: &GateInput<'_>) -> Timestamp {
+    let spec = &input.principal.agent.spec;
+    let lifetime = Duration::seconds(token_lifetime(spec, input.issuer.settings(), input.grant));
     let delegation_deadlines =
         input.delegation_context.iter().flat_map(DelegationContext::deadlines);
-    agent_deadlines
-        .into_iter()
-        .flatten()
-        .chain(delegation_deadlines)
-        .fold(input.now + Duration::seconds(base_lifetime), Timestamp::min)
+    delegation_deadlines.chain(spec.expires_at).fold(input.now + lifetime, Timestamp::min)
 }

@@ -16,7 +16,7 @@ pub mod status;
 mod tests;
 pub mod user;
 
-pub use self::agent::{admit, check_token, preview_allowed_subset, preview_scopes};
+pub use self::agent::{admit, check_token, preview_allowed_subset, preview_scopes, token_lifetime};
 pub use self::input::{
     AgentAuthContext, AgentPrincipal, Ancestor, DelegationContext, GateInput, TokenLimits,
 };

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::console::sections::navigation;
+use super::console::sections::with_navigation;
 use super::form_response::{FormResponse, reload_page};
 use super::session::issuer_path;
 use super::view::*;
@@ -41,8 +41,7 @@ pub async fn page(person: SignedInUser, agents: PageRequest<AgentId>) -> Result<
             .empty_text("Nothing. When an agent asks you for something, it shows here."),
     );
     let lead = join![labels::user(user), user.spec.emoji_id.as_deref().unwrap_or_default()];
-    Ok(Page::for_user(&person, "Your account")
-        .navigation(navigation(&person, None), None)
+    Ok(with_navigation(Page::for_user(&person, "Your account"), &person, None)
         .lead(lead)
         .actions(join![
             emoji_id_form(&person),

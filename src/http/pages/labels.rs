@@ -39,3 +39,30 @@ pub fn grant(grant: Grant) -> &'static str {
         Grant::AgentAuth => "Agent Auth",
     }
 }
+
+pub fn explain_grant(grant: Grant) -> &'static str {
+    match grant {
+        Grant::ClientCredentials => {
+            "It acts as itself, with a secret, a key or a workload's token."
+        }
+        Grant::AgentIdentity => {
+            "The Agent Identity protocol: it acts as itself, by signing with its own key."
+        }
+        Grant::TokenExchange => "It trades a person's token for a narrower one, and acts for them.",
+        Grant::DeviceCode => "It shows a code, which a person approves in their browser.",
+        Grant::AuthorizationCode => "It sends a person here to sign in and approve it.",
+        Grant::JwtBearer => {
+            "An identity assertion: your identity provider, not the person, lets it act for them."
+        }
+        Grant::RefreshToken => "It renews a token without asking the person again.",
+        Grant::AgentAuth => "Its host registered it, and it signs each call to a capability.",
+    }
+}
+
+/// A span of whole seconds in its largest exact unit, such as "5 minutes".
+pub fn duration(seconds: i64) -> String {
+    let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
+    let (length, unit) =
+        units.into_iter().find(|(length, _)| seconds % length == 0).unwrap_or((1, "second"));
+    format!("{} {unit}{}", seconds / length, if seconds == length { "" } else { "s" })
+}

@@ -56,6 +56,8 @@ pub fn routes() -> Routes {
     };
     let root = Routes::new(Dialect::Management, "").route("/", get(redirect_to_console));
     // The assets are public, so OAuth's open CORS policy suits them.
-    let assets = Routes::new(Dialect::OAuth, "/assets").route("/{name}", get(assets::get));
+    let assets = Routes::new(Dialect::OAuth, "/assets")
+        .route("/{name}", get(assets::get))
+        .route("/{name}/{file}", get(assets::get));
     pages.merge(root).merge(assets)
 }

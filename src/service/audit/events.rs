@@ -82,7 +82,7 @@ pub async fn load_names(
 ) -> Result<Names> {
     let mut names = Names::default();
     if !agents.is_empty() {
-        names.agents = store::fleet::agents::all_names(db, issuer, &agents).await?;
+        names.agents = store::fleet::agent_lookups::all_names(db, issuer, &agents).await?;
     }
     if !users.is_empty() {
         names.users = store::people::users::usernames(db, issuer, &users).await?;

@@ -52,7 +52,7 @@ pub async fn run(
     if !change.action.is_stop() && !dry_run {
         admin.require_recent_sign_in()?;
     }
-    validate(admin, &mut tx, change).await?;
+    validate(admin, &mut tx, change, dry_run).await?;
     let ids = select(admin, &mut tx, selection, !dry_run).await?;
     let filter = match selection {
         Selection::Ids(_) => None,
@@ -121,9 +121,14 @@ pub async fn undo(
     Ok(ActionResult { id: Some(id), action: change.action, count, skipped, dry_run: false })
 }
 
-async fn validate(admin: &IssuerAdmin, tx: &mut AuditedTx<'_>, change: &AgentChange) -> Result<()> {
+async fn validate(
+    admin: &IssuerAdmin,
+    tx: &mut AuditedTx<'_>,
+    change: &AgentChange,
+    dry_run: bool,
+) -> Result<()> {
     match (change.action, change.owner_id) {
-        (ActionKind::SetOwner, None) => Err(Invalid::required("owner_id").into()),
+        (ActionKind::SetOwner, None) if !dry_run => Err(Invalid::required("owner_id").into()),
         // The lock keeps the user from being deleted before their new agents are visible.
         (ActionKind::SetOwner, Some(owner)) => record::lock::<User>(tx.db(), admin.issuer(), owner)
             .await?
@@ -176,7 +181,8 @@ fn check_filter(filter: &AgentFilter) -> Result<()> {
     }
 }
 
-fn set_fields(filter: &AgentFilter) -> Result<FreeObject> {
+/// The filter without the fields that are not set.
+pub fn set_fields(filter: &AgentFilter) -> Result<FreeObject> {
     let mut fields = json!(filter);
     if let Some(fields) = fields.as_object_mut() {
         fields.retain(|_, value| !value.is_null());

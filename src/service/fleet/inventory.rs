@@ -14,6 +14,7 @@ use crate::domain::tenancy::permission::Area;
 use crate::service::runtime::directory::load_trust_inputs;
 use crate::service::{Error, IssuerAdmin, Result};
 use crate::store::fleet::agents::AgentFilter;
+use crate::store::runtime::sorting::Sort;
 use crate::store::{self, Page, PageRequest};
 
 pub struct AgentDetails {
@@ -44,12 +45,22 @@ const MAX_PAGES_SEARCHED: usize = 50;
 pub async fn list(
     admin: &IssuerAdmin,
     filter: &AgentFilter,
+    request: PageRequest<AgentId>,
+) -> Result<Page<AgentDetails>> {
+    list_sorted(admin, filter, None, request).await
+}
+
+pub async fn list_sorted(
+    admin: &IssuerAdmin,
+    filter: &AgentFilter,
+    sort: Option<Sort>,
     mut request: PageRequest<AgentId>,
 ) -> Result<Page<AgentDetails>> {
     let mut page = Page { items: Vec::new(), next_cursor: None };
     // Postgres cannot compute trust scores, so a filter on the effective status may empty a page.
     for _ in 0..MAX_PAGES_SEARCHED {
-        let listing = store::fleet::agents::list(admin.issuer(), filter, admin.app.now());
+        let listing =
+            store::fleet::agents::list(admin.issuer(), filter, admin.app.now()).sorted(sort)?;
         let Page { items, next_cursor } = admin.page(listing, request).await?;
         request.after = items.last().map(|agent| agent.id);
         page = Page { items: load_all_details(admin, items).await?, next_cursor };

@@ -19,11 +19,12 @@ pub async fn agent(
     text: Option<&str>,
 ) -> Result<Option<AgentId>> {
     let Some(text) = text.map(str::trim) else { return Ok(None) };
-    if let Some(id) = AgentId::parse(text) {
+    if let Some(id) = AgentId::parse(id_part(text)) {
         return Ok(Some(id));
     }
     let (db, limit) = (&mut *admin.app.db().await?, MAX_LISTED as i64);
-    let found = store::fleet::agents::find_ids_by_name(db, admin.issuer(), text, limit).await?;
+    let found =
+        store::fleet::agent_lookups::find_ids_by_name(db, admin.issuer(), text, limit).await?;
     only_one(found, field, "agent", text).map(Some)
 }
 
@@ -59,14 +60,23 @@ pub fn resource(admin: &IssuerAdmin, field: &str, text: Option<&str>) -> Result<
     only_one(found, field, "resource", text).map(Some)
 }
 
+/// Names an agent in a way that [`agent`] reads back, even if other agents have the same name.
+pub fn with_id(name: &str, id: AgentId) -> String {
+    format!("{name} ({id})")
+}
+
+fn id_part(text: &str) -> &str {
+    text.strip_suffix(')').and_then(|it| it.rsplit_once('(')).map_or(text, |(_, id)| id)
+}
+
 fn only_one<T: ToString>(mut found: Vec<T>, field: &str, noun: &str, text: &str) -> Result<T> {
     let text = shorten(text, 100);
     match found.len() {
-        0 => Err(Error::invalid(field, format!("matches no {noun}: {text:?}"))),
+        0 => Err(Error::invalid(field, format!("{text:?} is not a known {noun}"))),
         1 => Ok(found.remove(0)),
         _ => {
             let ids = found.iter().map(T::to_string).collect::<Vec<_>>().join(", ");
-            let message = format!("matches more than one {noun}: {text:?}; use one of {ids}");
+            let message = format!("{text:?} names more than one {noun}; use one of {ids}");
             Err(Error::invalid(field, message))
         }
     }

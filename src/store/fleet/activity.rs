@@ -192,3 +192,9 @@ pub async fn hourly_totals_for_issuer(
         "SELECT hour, issued, refused FROM issuer_activity WHERE issuer_id = $1 AND hour >= $2";
     Ok(sqlx::query_as(sql).bind(issuer).bind(after).fetch_all(db).await?)
 }
+
+/// Whether any of the issuer's agents has asked for anything within the retention period.
+pub async fn issuer_has_any(db: &mut Db, issuer: IssuerId) -> Result<bool> {
+    let sql = "SELECT EXISTS (SELECT FROM issuer_activity WHERE issuer_id = $1)";
+    Ok(sqlx::query_scalar(sql).bind(issuer).fetch_one(db).await?)
+}

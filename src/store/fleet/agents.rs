@@ -228,45 +228,6 @@ pub async fn names(
     Ok(sqlx::query_as(sql).bind(issuer).bind(ids).fetch_all(db).await?.into_iter().collect())
 }
 
-/// Like [`names`], but includes deleted agents, which the logs still mention.
-pub async fn all_names(
-    db: &mut Db,
-    issuer: IssuerId,
-    ids: &[AgentId],
-) -> Result<HashMap<AgentId, String>> {
-    let sql = "SELECT id, name FROM agents WHERE issuer_id = $1 AND id = ANY ($2)";
-    let query = sqlx::query_as(sql).persistent(false).bind(issuer).bind(ids);
-    Ok(query.fetch_all(db).await?.into_iter().collect())
-}
-
-/// The model of each of these agents that has one.
-pub async fn models(
-    db: &mut Db,
-    issuer: IssuerId,
-    ids: &[AgentId],
-) -> Result<HashMap<AgentId, String>> {
-    let sql =
-        "SELECT id, model FROM agents WHERE issuer_id = $1 AND id = ANY ($2) AND model IS NOT NULL";
-    let query = sqlx::query_as(sql).persistent(false).bind(issuer).bind(ids);
-    Ok(query.fetch_all(db).await?.into_iter().collect())
-}
-
-/// Finds agents by their whole name or AID address. If none has that spelling, any letter case will
-/// do. Deleted agents are found only if no other is.
-pub async fn find_ids_by_name(
-    db: &mut Db,
-    issuer: IssuerId,
-    name: &str,
-    limit: i64,
-) -> Result<Vec<AgentId>> {
-    let sql = "SELECT id FROM (
-                   SELECT id, rank() OVER (ORDER BY status = 'deleted', name <> $2) FROM agents
-                   WHERE issuer_id = $1 AND (lower(name) = lower($2) OR folded_address = $3)) AS named
-               WHERE rank = 1 ORDER BY id DESC LIMIT $4";
-    let query = sqlx::query_scalar(sql).bind(issuer).bind(name).bind(normalize_name(name));
-    Ok(query.bind(limit).fetch_all(db).await?)
-}
-
 /// Returns the name and id of each agent that was created through management and has one of these
 /// names.
 pub async fn find_managed_by_names(

@@ -2,6 +2,7 @@
 
 pub mod activity;
 pub mod agent_actions;
+pub mod agent_lookups;
 pub mod agents;
 pub mod anomalies;
 pub mod identities;

@@ -23,7 +23,7 @@ columns!(UserSpec {
 columns!(UserHistory { created_at, sign_ins, applications, passkeys, last_sign_in_at });
 
 /// The SQL equivalent of [`User::display_name`].
-const DISPLAY_NAME: &str = "coalesce(nullif(profile ->> 'display_name', ''),
+pub(in crate::store) const DISPLAY_NAME: &str = "coalesce(nullif(profile ->> 'display_name', ''),
     nullif(concat_ws(' ', profile ->> 'first_name', profile ->> 'last_name'), ''), username)";
 
 #[derive(Debug, Default, Deserialize, IntoParams)]
@@ -45,6 +45,13 @@ pub fn list(issuer: IssuerId, filter: &UserFilter) -> Listing<User> {
             "folded_username LIKE ?",
             contains_pattern(filter.q.as_deref().map(normalize_name).as_deref()),
         )
+}
+
+/// Narrows a list to the users whose username or name contains `text`, or whose id it is.
+pub fn search(listing: Listing<User>, text: Option<&str>) -> Listing<User> {
+    let id = text.and_then(UserId::parse);
+    let pattern = contains_pattern(text.filter(|_| id.is_none()));
+    listing.and("id = ?", id).and(&format!("username ILIKE ? OR {DISPLAY_NAME} ILIKE ?"), pattern)
 }
 
 pub async fn find_by_username(

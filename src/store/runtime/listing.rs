@@ -1,4 +1,4 @@
-//! Filtered lists, newest first, paged by a cursor so that every page costs the same.
+//! Filtered lists, newest first unless sorted, paged by a cursor so that every page costs the same.
 //!
 //! These statements are not cached as prepared statements. The best index depends on the filter's
 //! values, and a plan cached for a small tenant can be very slow for a large one.
@@ -13,6 +13,7 @@ use sqlx::postgres::PgHasArrayType;
 use sqlx::{AssertSqlSafe, Execute, Postgres, QueryBuilder};
 
 use super::record::{Bind, Record, read_all, select};
+use super::sorting::Sort;
 use crate::domain::Invalid;
 use crate::store::{Db, Result};
 
@@ -62,7 +63,7 @@ impl<T> Page<T> {
     }
 }
 
-fn cursor_after(key: impl Serialize) -> Option<String> {
+pub fn cursor_after(key: impl Serialize) -> Option<String> {
     Some(URL_SAFE_NO_PAD.encode(serde_json::to_vec(&key).ok()?))
 }
 
@@ -108,6 +109,8 @@ impl Conditions {
 pub struct Listing<T: Record> {
     conditions: Conditions,
     tenant: T::Tenant,
+    /// The SQL of the value to sort by, and whether in descending order.
+    order: Option<(String, bool)>,
 }
 
 impl<T: Record> Listing<T> {
@@ -116,7 +119,33 @@ impl<T: Record> Listing<T> {
         let start = format!("SELECT id FROM {table} WHERE {} AND {column} = ", T::NOT_DELETED);
         let mut query = QueryBuilder::new(start);
         query.push_bind(tenant);
-        Self { conditions: Conditions(query), tenant }
+        Self { conditions: Conditions(query), tenant, order: None }
+    }
+
+    pub fn sorted(self, sort: Option<Sort>) -> std::result::Result<Self, Invalid> {
+        let Some(Sort { key, is_descending }) = sort else { return Ok(self) };
+        let sql =
+            key.sql::<T>().ok_or_else(|| Invalid::new("sort", "is not an order of this list"))?;
+        Ok(Self { order: Some((sql, is_descending)), ..self })
+    }
+
+    /// Orders the query, and starts it after the record `after`.
+    fn ordered(mut self, after: Option<T::Id>) -> QueryBuilder<Postgres> {
+        let Some((value, is_descending)) = self.order.take() else {
+            let mut query = self.and("id < ?", after).conditions.0;
+            query.push(" ORDER BY id DESC");
+            return query;
+        };
+        let (beyond, direction) = if is_descending { ("<", "DESC") } else { (">", "ASC") };
+        let (mut query, table, tenant) = (self.conditions.0, T::TABLE, T::TENANT);
+        if let Some(id) = after {
+            query.push(format!(
+                " AND ({value}, id) {beyond} (SELECT {value}, id FROM {table} WHERE {tenant} = "
+            ));
+            query.push_bind(self.tenant).push(" AND id = ").push_bind(id).push(")");
+        }
+        query.push(format!(" ORDER BY {value} {direction}, id {direction}"));
+        query
     }
 
     pub(in crate::store) fn and(mut self, condition: &str, value: Option<impl Bind>) -> Self {
@@ -155,14 +184,14 @@ impl<T: Record> Listing<T> {
     }
 
     pub async fn page(self, db: &mut Db, page: PageRequest<T::Id>) -> Result<Page<T>> {
-        let (tenant, mut query) = (self.tenant, self.and("id < ?", page.after).conditions.0);
-        query.push(" ORDER BY id DESC LIMIT ").push_bind(page.limit + 1);
+        let (tenant, mut query) = (self.tenant, self.ordered(page.after));
+        query.push(" LIMIT ").push_bind(page.limit + 1);
         let ids: Vec<T::Id> =
             query.build_query_scalar().persistent(false).fetch_all(&mut *db).await?;
         let limit = page.limit.min(records_that_fit::<T>(db, tenant, &ids).await?);
         let Page { items: ids, next_cursor } = Page::from_items(ids, limit, |&id| id);
-        let query =
-            sqlx::query(select::<T>("AND id = ANY ($2) ORDER BY id DESC")).persistent(false);
+        let in_order = select::<T>("AND id = ANY ($2) ORDER BY array_position($2, id)");
+        let query = sqlx::query(in_order).persistent(false);
         let items = read_all(&query.bind(tenant).bind(ids).fetch_all(db).await?)?;
         Ok(Page { items, next_cursor })
     }

@@ -12,4 +12,5 @@ pub mod record;
 pub mod revisions;
 pub mod schema;
 pub mod server;
+pub mod sorting;
 pub mod types;

@@ -57,3 +57,9 @@ pub async fn find_for_authentication(db: &mut Db, id: KeyId) -> Result<Option<Ap
     );
     read_optional(sqlx::query(AssertSqlSafe(sql)).bind(id).fetch_optional(db).await?)
 }
+
+/// The keys that work now and are confined to no issuer.
+pub fn list_account_wide(account: AccountId, now: Timestamp) -> Listing<ApiKey> {
+    let active = KeyFilter { status: Some(KeyStatus::Active), ..Default::default() };
+    list(account, None, &active, now).and_sql(Some("issuer_id IS NULL"))
+}

@@ -28,7 +28,7 @@ async fn a_summary_says_who_did_what_and_why() {
     }
     w.delete(&agent.path).await.assert_status(204);
     let events = w.events(&format!("agent_id={}", agent.id)).await;
-    assert_eq!(events[1]["summary"], "API key Bootstrap key added a credential to sorter");
+    assert_eq!(events[1]["summary"], "API key \"Bootstrap key\" added a credential to sorter");
 
     let csv =
         w.account_request(Method::GET, "/events?format=csv&event_types=agent.suspended").await;
@@ -63,7 +63,7 @@ async fn stops_have_events_of_their_own_beside_the_update() {
     assert_eq!(column(&updates, "type"), json!(vec!["agent.updated"; 5]));
     assert_eq!(updates[0]["data"]["previous"]["status"], "active");
     assert_eq!(column(&named, "type"), json!(stops));
-    assert_eq!(named[0]["summary"], "API key Bootstrap key suspended triage: a test");
+    assert_eq!(named[0]["summary"], "API key \"Bootstrap key\" suspended triage: a test");
 }
 
 #[tokio::test]

@@ -78,7 +78,7 @@ async fn nothing_is_changed_without_a_clear_choice_and_a_yes() {
         ("y\n", &["agents", "suspend", "--model", ""], "must not be empty"),
         ("y\n", &["agents", "suspend", "solo", "--model", "m1"], "not both"),
         ("y\n", &["agents", "suspend", "solo", "twin"], "more than one agent"),
-        ("y\n", &["agents", "suspend", "sol"], "matches no agent"),
+        ("y\n", &["agents", "suspend", "sol"], "not a known agent"),
         ("", &["events", "--since", "yesterday"], "is not a time"),
         ("", &["events", "--since", "1h", "--until", "2h"], "earlier than --until"),
         ("", &["events", "--type", "agent.stopped"], "not an event type"),

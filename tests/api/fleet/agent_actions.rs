@@ -81,7 +81,7 @@ async fn a_dry_run_counts_and_the_action_gives_each_changed_agent_its_event() {
     assert_eq!(own[3]["subject"]["agent_action_id"], done["id"]);
     assert_eq!(
         w.events("").await.last().unwrap()["summary"],
-        "API key Bootstrap key suspended 2 agents: a bad model"
+        "API key \"Bootstrap key\" suspended 2 agents: a bad model"
     );
     w.get("/agent-actions").await.list()[0]
         .assert_has(json!({"id": done["id"], "filter": {"model": "m1"}}));

@@ -127,6 +127,7 @@ test("agents are searched, filtered and exported, and an owner can suspend one",
   const csv = await text(await (await download).createReadStream());
   assert.ok(csv.includes("triage") && !csv.includes("billing"), csv);
 
+  await tab.follow("Activity");
   await tab.follow("Audit log");
   await tab.fill({ Event: "agent.created" });
   await tab.submit("Filter");
@@ -182,7 +183,7 @@ test("an organization gets groups and members", async (t) => {
   const route = `/organizations/${tab.page.url().split("/").pop()}`;
   await tab.complete("Edit", { Description: "First line" });
   await tab.complete("Create group", { Name: "Night shift" });
-  await tab.complete("Add member", { "Person or agent": agent.id, "Night shift": true });
+  await tab.complete("Add member", { "Person or agent": agent.name, "Night shift": true });
   await tab.complete("Edit", { Scopes: "docs:read" }, tab.row("triage"));
   const [member] = await get(`${route}/members`);
   assert.deepEqual([member.scopes, member.groups.length], [["docs:read"], 1]);
@@ -330,4 +331,36 @@ test("a trailing comma separates scopes, and ignored fields are shown", async (t
   await tab.complete("Edit", { Scopes: "docs:read, a,b", "Redirect URIs": "https://app.example/cb" });
   assert.deepEqual((await get(`/agents/${agent.id}`)).scopes, ["docs:read", "a,b"]);
   assert.match(await tab.complaint(), /no effect: redirect_uris/);
+});
+
+test("scopes, permissions and events are picked, and a name does for an id", async (t) => {
+  const { issuer, tab, open, get } = await setUp(t);
+  await issuer.manage("POST", "/resources", { identifier: "urn:docs", name: "Docs", scopes: ["docs:read", "docs:write"] });
+  await open("agents");
+  await tab.send("Create agent", { Name: "triage", Scopes: "mail:send wri", "docs:write": true });
+  await tab.secrets();
+  const [agent] = await get("/agents");
+  assert.deepEqual(agent.scopes, ["mail:send", "docs:write"]);
+  assert.match(await tab.section("Policy").innerText(), /Token lifetime\s+5 minutes/);
+
+  await open(`people/${(await issuer.createUser({ username: "ada@example.com" })).id}`);
+  await tab.complete("Edit", { "events:read": true, "issuers.agents:read": true });
+  assert.deepEqual((await get("/users"))[0].permissions, ["events:read", "issuers.agents:read"]);
+  await open("webhooks");
+  await tab.send("Add webhook", { Name: "Pager", URL: deputy.url, "approval.requested": false, "agent.suspended": true });
+  await tab.secrets();
+  assert.match(await tab.section("Events").innerText(), /^Events\s+agent.anomaly.detected\s+agent.suspended$/);
+
+  await open("hosts");
+  await tab.send("Add host", { Name: "Laptop", "Linked user": "ada@example.org" });
+  assert.equal(await tab.complaint(), 'Linked user "ada@example.org" is not a known person.');
+  await tab.fill({ "Linked user": "ada@example.com" }, tab.dialog);
+  await tab.press("Add", tab.dialog);
+  await tab.secrets();
+  assert.match(await tab.section("Host").innerText(), /ada@example\.com/);
+
+  await open("applications");
+  await tab.send("Register application", { Name: "Wiki", "Redirect URIs": deputy.url, "Allowed agents": "triage" });
+  await tab.secrets();
+  assert.deepEqual((await get("/applications"))[0].allowed_agents, [agent.id]);
 });

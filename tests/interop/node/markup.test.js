@@ -50,6 +50,8 @@ async function populate(issuer, tab) {
   await tab.send("Create key", { Name: MARKUP, Permissions: "*" });
   await tab.secrets();
 
+  await issuer.manage("POST", "/agent-actions", { action: "review", filter: { model: MARKUP }, reason: MARKUP });
+
   const config = await asAgent(issuer, agent);
   const { access_token } = await lendByDevice(config, tab);
   const metadata = { client_name: MARKUP, redirect_uris };
@@ -72,7 +74,8 @@ test("markup stays text on every page, and no page is wider than a phone", async
   const tab = await Tab.enrolled(t, browser, issuer, { profile, scopes, permissions: ["*"] });
   const { link } = await issuer.createUser({ username: "support@example.com", profile });
   const search = encodeURIComponent(MARKUP);
-  const typed = [`console/agents?q=${search}`, `console/audit?kind=${search}`, `device?code=${search}`];
+  const filters = ["agents?q", "agents?provider", "agents?owner", "audit?kind", "access-log?resource", "search?q"];
+  const typed = [...filters.map((it) => `console/${it}=${search}`), `device?code=${search}`];
   const pages = new Set([
     ...(await populate(issuer, tab)),
     link,
@@ -90,7 +93,7 @@ test("markup stays text on every page, and no page is wider than a phone", async
     const links = await tab.page.locator("a").evaluateAll((all) => all.map((it) => it.href));
     for (const href of links.filter((it) => !/[?#]/.test(it))) pages.add(href);
   }
-  for (const section of ["agents", "people", "organizations", "webhooks"]) {
+  for (const section of ["agents", "people", "organizations", "resources", "webhooks"]) {
     assert.ok([...pages].some((url) => url.includes(`/console/${section}/`)), section);
   }
 });

@@ -1,84 +1,14 @@
-// Submits forms as JSON, runs passkey ceremonies, and formats times. Pages are rendered on the
-// server.
+// Submits forms as JSON, and shows what came of it. Pages are rendered on the server.
 
-/** @typedef {Record<string, any>} Json */
+import { describeSelection, selectionOf } from "./lists.js";
+import { passkey, signInAgain } from "./passkeys.js";
+import { idsFor, itemsOf, preparePickers } from "./pickers.js";
+import { send } from "./requests.js";
+import "./times.js";
 
-const page = document.body.dataset;
+/** @typedef {import("./requests.js").Json} Json */
+
 const toast = /** @type {HTMLElement} */ (document.getElementById("toast"));
-
-class Refusal extends Error {
-  /** @param {Json} body */
-  constructor(body) {
-    super(body.error_description ?? body.error?.message ?? "the server did not answer");
-    this.code = body.error?.code ?? body.error;
-  }
-}
-
-/** @type {(method: string, url: string, body: Json) => Promise<Json>} */
-async function send(method, url, body) {
-  const headers = { "content-type": "application/json", "x-deputy-csrf": page.csrf ?? "" };
-  const response = await fetch(url, { method, headers, body: JSON.stringify(body) }).catch(() => {
-    throw new Error("the server cannot be reached; try again");
-  });
-  const reply = await response.json().catch(() => ({}));
-  if (!response.ok) throw new Refusal(reply);
-  const ignored = response.headers.get("deputy-ignored")?.split(",").map(decodeURIComponent);
-  if (ignored) sessionStorage.setItem("ignored", ignored.join(", "));
-  return reply.data ?? reply;
-}
-
-// Passkeys
-
-/** @param {string} text */
-const bytes = (text) =>
-  Uint8Array.from(atob(text.replaceAll("-", "+").replaceAll("_", "/")), (c) => c.charCodeAt(0));
-
-/** @param {ArrayBuffer} buffer */
-const base64url = (buffer) =>
-  btoa(String.fromCharCode(...new Uint8Array(buffer)))
-    .replaceAll("+", "-")
-    .replaceAll("/", "_")
-    .replaceAll("=", "");
-
-/** @type {(kind: string, route: string, body: Json) => Promise<Json>} */
-async function passkey(kind, route, body) {
-  if (!window.PublicKeyCredential) throw new Error("passkeys need https, or localhost");
-  const { ceremony, options: publicKey } = await send("POST", route, body);
-  publicKey.challenge = bytes(publicKey.challenge);
-  const named = [publicKey.user, publicKey.allowCredentials, publicKey.excludeCredentials];
-  for (const item of named.flat().filter(Boolean)) item.id = bytes(item.id);
-
-  const ask = kind === "create" ? "create" : "get";
-  /** @type {any} */
-  const made = await navigator.credentials[ask]({ publicKey }).catch((error) => {
-    const isHeld = error.name === "InvalidStateError";
-    throw new Error(isHeld ? "this device already has a passkey here" : "no passkey was used");
-  });
-  const parts = ["clientDataJSON", "attestationObject", "authenticatorData", "signature", "userHandle"];
-  const response = Object.fromEntries(
-    parts.filter((part) => made.response[part]).map((part) => [part, base64url(made.response[part])]),
-  );
-  return { ceremony, credential: { id: made.id, rawId: made.id, type: made.type, response } };
-}
-
-/** Signs in again without leaving the page if a passkey allows it, so that form input is kept. */
-async function signInAgain() {
-  if (page.passkey !== "true") {
-    const query = new URLSearchParams({ fresh: "true", next: location.href });
-    location.assign(`${page.home}/sign-in?${query}`);
-    throw new Error("sign in again to do this");
-  }
-  const proof = await passkey("get", `${page.home}/sign-in/challenge`, {});
-  page.csrf = (await send("POST", `${page.home}/sign-in`, { passkey: proof })).csrf;
-}
-
-// Forms
-
-/**
- * Strips only trailing commas, because a scope may contain one.
- * @param {string} word
- */
-const withoutFinalCommas = (word) => word.replace(/,+$/, "");
 
 /** @type {(field: any) => unknown} */
 function valueOf(field) {
@@ -90,7 +20,7 @@ function valueOf(field) {
   if (kind === "checks") return chosen();
   if (kind === "radios" || kind === "select") return chosen()[0] ?? null;
   const text = field.value.trim();
-  if (kind === "list") return text.split(/\s+/).map(withoutFinalCommas).filter(Boolean);
+  if (kind === "list" || kind === "lines") return itemsOf(field);
   if (text === "") return null;
   if (kind === "number") return Number(text);
   if (kind === "instant") return new Date(text).getTime();
@@ -107,13 +37,13 @@ function valueOf(field) {
 const edited = new WeakSet();
 
 /** @param {HTMLFormElement} form */
-function bodyOf(form) {
-  const body = JSON.parse(form.dataset.sends ?? "{}");
+async function bodyOf(form) {
+  const body = { ...JSON.parse(form.dataset.sends ?? "{}"), ...selectionOf(form) };
   for (const field of form.querySelectorAll("[data-kind]")) {
     if (form.dataset.method === "PATCH" && !edited.has(field)) continue;
     const path = String(field.getAttribute("name")).split(".");
     const last = String(path.pop());
-    path.reduce((object, name) => (object[name] ??= {}), body)[last] = valueOf(field);
+    path.reduce((object, name) => (object[name] ??= {}), body)[last] = await idsFor(field, valueOf(field));
   }
   return body;
 }
@@ -121,7 +51,7 @@ function bodyOf(form) {
 /** @param {HTMLFormElement} form */
 async function submit(form) {
   const { method = "POST", ceremony, challenge = "" } = form.dataset;
-  const body = bodyOf(form);
+  const body = await bodyOf(form);
   if (ceremony) body.passkey = await passkey(ceremony, challenge, body);
   return send(method, String(form.getAttribute("action")), body);
 }
@@ -222,6 +152,8 @@ function open(dialog) {
   const subject = dialog.closest("tr")?.querySelector("bdi, code") ?? document.querySelector(".parent + h1");
   dialog.querySelector("[data-subject]")?.replaceChildren(subject?.textContent ?? "");
   dialog.showModal();
+  preparePickers(dialog);
+  describeSelection(dialog);
 }
 
 document.addEventListener("click", async ({ target }) => {
@@ -236,32 +168,9 @@ document.addEventListener("click", async ({ target }) => {
   }
 });
 
-// Times
-
-/** @type {[Intl.RelativeTimeFormatUnit, number][]} */
-const UNITS = [["day", 86_400], ["hour", 3600], ["minute", 60]];
-const relative = new Intl.RelativeTimeFormat("en");
-
-for (const time of document.querySelectorAll("time")) {
-  const at = new Date(time.dateTime);
-  const seconds = (at.getTime() - Date.now()) / 1000;
-  const unit = UNITS.find(([, length]) => Math.abs(seconds) >= length * 0.99);
-  time.title = at.toLocaleString();
-  if (Math.abs(seconds) > 45 * 86_400) time.textContent = at.toLocaleDateString("en", { dateStyle: "medium" });
-  else if (unit) time.textContent = relative.format(Math.round(seconds / unit[1]), unit[0]);
-  else time.textContent = seconds > 5 ? "within a minute" : "just now";
-}
-
-for (const input of document.querySelectorAll("input")) {
-  if (!input.dataset.millis) continue;
-  const at = new Date(Number(input.dataset.millis));
-  input.value = new Date(at.getTime() - at.getTimezoneOffset() * 60_000).toISOString().slice(0, 16);
-}
-
 // `scrollIntoView` is avoided because it would move the starting point of Tab navigation.
-const current = document.querySelector("nav [aria-current]");
-if (current instanceof HTMLElement) {
-  current.parentElement?.scrollTo(current.offsetLeft - innerWidth / 3, current.offsetTop - innerHeight / 2);
+for (const current of document.querySelectorAll("nav [aria-current]")) {
+  if (current instanceof HTMLElement) current.parentElement?.scrollTo(current.offsetLeft - innerWidth / 3, 0);
 }
 
 const ignored = sessionStorage.getItem("ignored");

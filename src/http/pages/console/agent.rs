@@ -1,16 +1,18 @@
 //! The console's detail page for one agent.
 
+use std::collections::BTreeMap;
+
+use axum::response::{IntoResponse, Redirect, Response};
 use serde_json::json;
 use time::Duration;
 
 use super::context::Console;
-use super::{agents, audit, delegations, overview};
+use super::timeline::{self, TimelineKey};
+use super::{access_log, agent_credentials, agents, anomalies, delegations, search};
 use crate::domain::common::id::AgentId;
-use crate::domain::common::jose::KeySource;
-use crate::domain::fleet::activity::Usage;
-use crate::domain::fleet::agent::{Agent, AgentStatus};
+use crate::domain::fleet::agent::{Agent, AgentStatus, Provenance};
 use crate::domain::fleet::anomaly::AnomalyStatus;
-use crate::domain::fleet::verifier::{Credential, Verifier};
+use crate::domain::gate;
 use crate::domain::oauth::grant_type::Grant;
 use crate::domain::tenancy::permission::Area;
 use crate::http::common::extract::Id;
@@ -18,17 +20,53 @@ use crate::http::common::problem::Result;
 use crate::http::pages::labels;
 use crate::http::pages::session::issuer_path;
 use crate::http::pages::view::*;
+use crate::service::Error;
+use crate::service::audit::events::load_names;
 use crate::service::fleet::inventory::{self, AgentDetails};
-use crate::service::fleet::verifiers;
+use crate::store::audit::access_log::{AccessFilter, Grouping};
 use crate::store::fleet::anomalies::AnomalyFilter;
 use crate::store::people::delegations::DelegationFilter;
 use crate::store::{self, PageRequest};
 
-pub async fn page(console: Console, Id(id): Id<AgentId>) -> Result<Page> {
-    let (console, entry) = (&console, inventory::get(&console, id).await?);
-    let agent = &entry.agent;
-    let lead =
-        join![agents::badges(&entry), agent.spec.emoji_id.as_deref().unwrap_or_default(), code(id)];
+pub async fn page(
+    console: Console,
+    Id(id): Id<AgentId>,
+    older: PageRequest<TimelineKey>,
+) -> Result<Response> {
+    match inventory::get(&console, id).await {
+        // The logs link to deleted agents too, of which only the logs are left.
+        Err(Error::NotFound(_))
+            if console.may_read(Area::Events) && is_deleted(&console, id).await? =>
+        {
+            Ok(Redirect::to(&console.href(format!("/audit?agent_id={id}"))).into_response())
+        }
+        entry => Ok(details(&console, entry?, older.after).await?.into_response()),
+    }
+}
+
+async fn is_deleted(console: &Console, id: AgentId) -> Result<bool> {
+    let db = &mut *console.app.db().await?;
+    Ok(!load_names(db, console.issuer(), vec![id], Vec::new()).await?.agents.is_empty())
+}
+
+async fn details(
+    console: &Console,
+    entry: AgentDetails,
+    older: Option<TimelineKey>,
+) -> Result<Page> {
+    let (agent, id) = (&entry.agent, entry.agent.id);
+    let lead = join![
+        agents::badges(console, &entry),
+        agent.spec.emoji_id.as_deref().unwrap_or_default(),
+        code(id)
+    ];
+    let own = &AccessFilter { agent: Some(id), ..Default::default() };
+    let reached =
+        access_log::totals_section(console, "Resources that it reached", own, Grouping::Resource)
+            .await?;
+    let served =
+        access_log::totals_section(console, "People that it acted for", own, Grouping::User)
+            .await?;
     let acting = DelegationFilter { agent_id: Some(id), ..Default::default() };
     let (chains, more) = delegations::chain_trees(console, acting, PageRequest::first(10)).await?;
     let all_chains =
@@ -41,17 +79,28 @@ pub async fn page(console: Console, Id(id): Id<AgentId>) -> Result<Page> {
             notice(join![strong(format!("Why it is {}:", agent.state.status)), reason])
         }))
         .with_optional(effective_status_notice(&entry))
+        .with_optional((agent.state.status == AgentStatus::Active).then(ways_to_stop))
         .with_optional(anomalies(console, &entry).await?)
         .with(columns(join![identity(console, &entry), ownership(console, &entry)]))
         .with_optional(super::hosts::agent_auth_sections(console, &entry).await?)
-        .with(activity(console, agent).await?)
-        .with(columns(join![policy(console, agent), trust(console, agent).await?]))
-        .with(credentials(console, agent).await?)
+        .with_optional(reached.zip(served).map(|(reached, served)| columns(join![reached, served])))
         .with_optional(
             (!chains.is_empty())
-                .then(|| Section::new("Acts for", chains).actions(Html::from_iter(all_chains))),
+                .then(|| Section::new("May act for", chains).actions(Html::from_iter(all_chains))),
         )
-        .with_optional(audit::recent(console, Some(id), None).await?))
+        .with(activity(console, agent).await?)
+        .with(columns(join![policy(console, agent), trust(console, agent).await?]))
+        .with(agent_credentials::section(console, agent).await?)
+        .with_optional(timeline::section(console, id, older).await?))
+}
+
+fn ways_to_stop() -> Html {
+    muted(join![
+        strong("Suspend"),
+        "stops it at once and records why; use it in an incident.",
+        strong("Switch off"),
+        "stops it too, but as part of its policy: it asks for no reason, and reactivating does not undo it."
+    ])
 }
 
 /// Explains why an agent whose stored status is active cannot act.
@@ -68,11 +117,11 @@ fn effective_status_notice(entry: &AgentDetails) -> Option<Html> {
     }))
 }
 
-fn route(agent: &Agent, rest: &str) -> String {
+pub fn route(agent: &Agent, rest: &str) -> String {
     format!("/agents/{}{rest}", agent.id)
 }
 
-fn governance_form(
+pub fn governance_form(
     console: &Console,
     method: &'static str,
     agent: &Agent,
@@ -127,16 +176,18 @@ fn identity(console: &Console, entry: &AgentDetails) -> Section {
         .tenant
         .role(spec.role_id)
         .map(|role| join![text(&role.spec.name), &role.spec.scopes]);
-    let model = [&spec.provider, &spec.model, &spec.version]
-        .into_iter()
-        .flatten()
-        .map(text)
-        .collect::<Html>();
+    let model = spec
+        .model
+        .as_deref()
+        .map(|it| link(search::list_href(console, "/agents", ("model", it)), it));
+    let model = [spec.provider.as_ref().map(text), model, spec.version.as_ref().map(text)];
+    let model: Html = model.into_iter().flatten().collect();
+    let grants = grants(agent).map(|it| stacked(labels::grant(it), labels::explain_grant(it)));
     let facts = Facts::default()
         .optional_item("Description", spec.description.as_ref().map(text))
         .item("Scopes", &spec.scopes)
         .item("Role", role)
-        .item("Grants", chips(spec.grant_types.iter().map(|&grant| labels::grant(grant))))
+        .item("Grants", Some(Html::from_iter(grants)).filter(|it| !it.is_empty()))
         .optional_item("AID address", spec.address.as_ref().map(code))
         .optional_item("Metadata URL", agent.client_url.as_ref().map(code))
         .optional_item(
@@ -156,7 +207,7 @@ fn identity(console: &Console, entry: &AgentDetails) -> Section {
             Field::flag("require_consent", "Ask each user before it acts for them"),
             Field::list("redirect_uris", "Redirect URIs").hint("For the authorization code grant."),
             Field::json("claims", "Claims").hint("A JSON object, added to its tokens."),
-            Field::text("model", "Model"),
+            Field::text("model", "Model").suggesting(Suggest::Model),
             Field::text("emoji_id", "Emoji id"),
         ]);
     Section::new("Identity", facts).actions(edit.prefill(spec).in_dialog("Edit", ""))
@@ -178,6 +229,7 @@ fn ownership(console: &Console, entry: &AgentDetails) -> Section {
         .item("Last used", entry.usage.last_used_at);
     let change = governance_form(console, "PUT", agent, "/identity", "Save").fields([
         Field::text("owner", "Owner")
+            .suggesting(Suggest::User)
             .hint("The email or username of a user.")
             .value(owner.map(|it| &it.spec.username)),
         Field::date("expiresAt", "Expires").hint("Empty for never.").value(agent.spec.expires_at),
@@ -190,17 +242,37 @@ fn ownership(console: &Console, entry: &AgentDetails) -> Section {
         .actions(join![review, change.in_dialog("Change owner", "")])
 }
 
+/// The ways in which the agent gets tokens.
+fn grants(agent: &Agent) -> impl Iterator<Item = Grant> {
+    let hosted = (agent.origin == Provenance::AgentAuth).then_some(Grant::AgentAuth);
+    agent.spec.grant_types.iter().copied().chain(hosted)
+}
+
+/// The lifetimes that its tokens really get, with their grants if they differ.
+fn token_lifetimes(console: &Console, agent: &Agent) -> Html {
+    let mut by_lifetime = BTreeMap::<_, Vec<_>>::new();
+    for grant in grants(agent) {
+        let seconds = gate::token_lifetime(&agent.spec, console.tenant.settings(), grant);
+        by_lifetime.entry(seconds).or_default().push(labels::grant(grant));
+    }
+    let line = |(&seconds, grants): (&i64, &Vec<_>)| match by_lifetime.len() {
+        1 => text(labels::duration(seconds)),
+        _ => stacked(labels::duration(seconds), grants.join(", ")),
+    };
+    if by_lifetime.is_empty() {
+        muted("It gets no tokens")
+    } else {
+        by_lifetime.iter().map(line).collect()
+    }
+}
+
 fn policy(console: &Console, agent: &Agent) -> Section {
     let policy = &agent.spec.policy;
     let limit = |value: Option<Html>| value.unwrap_or_else(|| muted("No limit"));
-    let seconds = Some(policy.max_token_ttl_seconds.0).filter(|&seconds| seconds > 0);
     let rate =
         policy.requests_per_minute.unwrap_or(console.tenant.settings().agent_requests_per_minute).0;
     let facts = Facts::default()
-        .item(
-            "Token lifetime",
-            limit(seconds.map(|seconds| text(format!("At most {seconds} seconds")))),
-        )
+        .item("Token lifetime", token_lifetimes(console, agent))
         .item(
             "Scope ceiling",
             limit((!policy.scope_ceiling.is_empty()).then(|| (&policy.scope_ceiling).into())),
@@ -214,9 +286,10 @@ fn policy(console: &Console, agent: &Agent) -> Section {
         .item("DPoP", if policy.require_dpop { text("Required") } else { muted("Optional") });
     let edit = console.form("PATCH", route(agent, ""), "Save").fields([
         Field::number("policy.max_token_ttl_seconds", "Longest token lifetime")
-            .hint("In seconds. 0 is no limit."),
-        Field::list("policy.scope_ceiling", "Scope ceiling").hint("Empty restricts nothing."),
+            .hint("In seconds. It can only shorten a lifetime; 0 leaves it as it is."),
+        Field::scopes("policy.scope_ceiling", "Scope ceiling").hint("Empty restricts nothing."),
         Field::list("policy.allowed_audiences", "Allowed audiences")
+            .suggesting(Suggest::Resource)
             .hint("Empty restricts nothing."),
         Field::number("policy.min_trust_score", "Minimum trust score").hint("From 0 to 1."),
         Field::number("policy.requests_per_minute", "Requests a minute")
@@ -263,108 +336,9 @@ async fn anomalies(console: &Console, entry: &AgentDetails) -> Result<Option<Sec
             PageRequest::first(entry.open_anomalies),
         )
         .await?;
-    let rows = open.items.iter().map(|anomaly| overview::anomaly_row(console, anomaly));
+    let rows = open.items.iter().map(|anomaly| anomalies::anomaly_row(console, anomaly));
     Ok(Some(Section::new(
         "Open anomalies",
         Table::new(&["What happened", "Severity", "Times", "Last seen", ""], rows),
     )))
-}
-
-async fn credentials(console: &Console, agent: &Agent) -> Result<Section> {
-    let row = |(verifier, usage): (Verifier, Usage)| {
-        let (kind, detail) = match &verifier.credential {
-            Credential::Secret { .. } => ("Secret", verifier.id.to_string()),
-            Credential::AidKey { fingerprint, .. } => ("AID key", fingerprint.clone()),
-            Credential::AssertionKeys { keys: KeySource::JwksUri(url) } => {
-                ("Published keys", url.to_string())
-            }
-            Credential::AssertionKeys { keys: KeySource::Jwks(set) } => {
-                ("Public key", set.keys.iter().map(|key| key.thumbprint() + " ").collect())
-            }
-            Credential::AgentAuthKey { key, .. } => ("Agent Auth key", key.unique_id()),
-            Credential::Federated(workload) => {
-                ("Workload", format!("{} at {}", workload.subject, workload.issuer))
-            }
-            Credential::Wallet(wallet) => {
-                ("Wallet", format!("{}:{}", wallet.network, wallet.address))
-            }
-        };
-        let remove =
-            console.form("DELETE", route(agent, &format!("/verifiers/{}", verifier.id)), "Remove");
-        let remove = remove
-            .in_dialog("Remove", "The agent can get no new token with it. Tokens that it already has last until they expire.")
-            .dangerous();
-        let name = join![strong(kind), verifier.spec.name.as_deref().unwrap_or_default()];
-        row![
-            stacked(name, code(detail)),
-            expiry(verifier.spec.expires_at),
-            usage.last_used_at,
-            text(usage.usage_count),
-            remove
-        ]
-    };
-    let rows = verifiers::list_with_usage(console, agent.id).await?.into_iter().map(row);
-    let table = Table::new(&["Credential", "Expires", "Last used", "Uses", ""], rows)
-        .empty_text("It has no way to prove itself. Add a secret or a key.");
-
-    let add = |kind| {
-        console
-            .form("POST", route(agent, "/verifiers"), "Add")
-            .with_fixed_body(json!({"type": kind}))
-    };
-    let revealing = |form| agents::show_secret_once(console, form, &agent.id.to_string());
-    let secret = add("secret").fields([
-        Field::text("name", "Name"),
-        Field::instant("expires_at", "Expires").hint("Empty for never."),
-    ]);
-    let key = add("public_key").fields([
-        Field::prose("public_key", "Public key")
-            .hint("Ed25519, P-256, P-384 or RSA, as PEM or a JWK."),
-        Field::text("jwks_uri", "Or a JWKS URL"),
-    ]);
-    let aid_key = agent.spec.grant_types.contains(&Grant::AgentIdentity).then(|| {
-        add("public_key")
-            .with_fixed_body(json!({"type": "public_key", "use": "aid"}))
-            .fields([Field::prose("public_key", "Public key").hint("Ed25519, in PEM.").required()])
-            .in_dialog(
-                "Add AID key",
-                "To replace a key, add the new one and then remove the old one.",
-            )
-    });
-    let platforms = &console.tenant.trusted_issuers;
-    let workload = add("federated").fields([
-        platforms.iter().fold(Field::select("issuer", "Trusted issuer"), |field, it| {
-            field.choice(&it.spec.issuer, it.label())
-        }),
-        Field::text("subject", "Subject")
-            .hint("Such as system:serviceaccount:support:triage.")
-            .required(),
-    ]);
-    let workload = (!platforms.is_empty()).then(|| {
-        workload.in_dialog(
-            "Add workload",
-            "It proves itself with its platform's token, and needs no secret.",
-        )
-    });
-    Ok(Section::new("Credentials", table).actions(join![
-        revealing(secret).in_dialog(
-            "Add secret",
-            "Its other secrets keep working, so it can change over with no downtime."
-        ),
-        key.in_dialog(
-            "Add key",
-            "It proves itself by signing with the private key (private_key_jwt)."
-        ),
-        Html::from_iter(aid_key),
-        Html::from_iter(workload),
-        revealing(governance_form(console, "POST", agent, "/secret", "Rotate"))
-            .in_dialog("Rotate secret", "All its secrets end at once, and it gets a new one."),
-        console
-            .form("POST", route(agent, "/revoke-tokens"), "Revoke")
-            .in_dialog(
-                "Revoke tokens",
-                "Every token that it holds goes inactive for good. It can get new ones."
-            )
-            .dangerous(),
-    ]))
 }

@@ -1,16 +1,19 @@
 //! The issuer's API keys.
 
 use super::context::Console;
+use crate::domain::StrEnum;
 use crate::domain::common::id::KeyId;
 use crate::domain::tenancy::api_key::KeyStatus;
+use crate::domain::tenancy::permission::{Access, Area};
 use crate::http::common::problem::Result;
 use crate::http::pages::view::*;
+use crate::store::runtime::sorting::SortKey;
 use crate::store::{self, PageRequest};
 
 pub async fn list(console: Console, page: PageRequest<KeyId>) -> Result<Page> {
     let now = console.app.now();
     let page = console
-        .page(
+        .sorted_page(
             store::tenancy::api_keys::list(
                 console.account(),
                 Some(console.issuer()),
@@ -45,6 +48,7 @@ pub async fn list(console: Console, page: PageRequest<KeyId>) -> Result<Page> {
         ]
     });
     let table = Table::new(&["Key", "Status", "Permissions", "Expires", ""], rows)
+        .with_sort_links(console.sort_links(&[("Key", SortKey::Name), ("Status", SortKey::Status)]))
         .with_next_page(console.next_page_href(page.next_cursor.clone()))
         .empty_text("None yet. Create a key for a script or a dashboard that manages this issuer.");
     let create = console
@@ -52,16 +56,34 @@ pub async fn list(console: Console, page: PageRequest<KeyId>) -> Result<Page> {
         .show_once("API key", "{id}:{secret_plain}")
         .fields([
             Field::text("name", "Name").required(),
-            Field::list("restrictions.scopes", "Permissions")
-                .hint("Write * for all, or name each, such as issuers.agents:write. You can give only those that you have.")
+            permissions_field("restrictions.scopes")
+                .hint("Write includes read, and * is all. You can give only those that you have.")
                 .required(),
             Field::instant("expires_at", "Expires").hint("Empty for never."),
         ]);
-    let lead =
-        "For scripts that manage this issuer. Account-wide keys are managed through the API.";
     Ok(console
         .new_page("API keys")
-        .lead(lead)
+        .lead("For scripts that manage this issuer.")
         .actions(create.in_dialog("Create key", "").primary())
+        .with_optional(account_wide_notice(&console).await?)
         .with(Section::untitled(table)))
+}
+
+async fn account_wide_notice(console: &Console) -> Result<Option<Html>> {
+    let keys = store::tenancy::api_keys::list_account_wide(console.account(), console.app.now());
+    let others = match keys.count_up_to(&mut *console.app.db().await?, 100).await? {
+        0 => return Ok(None),
+        1 => "1 account-wide key also reaches this issuer.".to_owned(),
+        100 => "100 or more account-wide keys also reach this issuer.".to_owned(),
+        count => format!("{count} account-wide keys also reach this issuer."),
+    };
+    let how = "Such keys are not listed here. Whoever runs Deputy sees them with";
+    Ok(Some(notice(join![strong(others), how, code("deputy keys list")])))
+}
+
+pub fn permissions_field(name: &'static str) -> Field {
+    let each = |area| Access::ALL.iter().map(move |access| format!("{area}:{access}"));
+    Field::list(name, "Permissions")
+        .plain_choices(["*"])
+        .plain_choices(Area::ALL.iter().flat_map(each))
 }

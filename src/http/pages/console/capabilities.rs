@@ -7,6 +7,7 @@ use crate::domain::agent_auth::capability::Capability;
 use crate::domain::common::id::CapabilityId;
 use crate::http::common::problem::Result;
 use crate::http::pages::view::*;
+use crate::store::runtime::sorting::SortKey;
 use crate::store::{Listing, PageRequest};
 
 pub async fn list(console: Console, page: PageRequest<CapabilityId>) -> Result<Page> {
@@ -23,7 +24,8 @@ pub async fn list(console: Console, page: PageRequest<CapabilityId>) -> Result<P
             Field::flag("public", "List it to anybody"),
         ]
     };
-    let page = console.page(Listing::<Capability>::for_tenant(console.issuer()), page).await?;
+    let page =
+        console.sorted_page(Listing::<Capability>::for_tenant(console.issuer()), page).await?;
     let rows = page.items.iter().map(|capability| {
         let (route, spec) = (format!("/capabilities/{}", capability.id), &capability.spec);
         let served = match &spec.upstream_url {
@@ -45,6 +47,7 @@ pub async fn list(console: Console, page: PageRequest<CapabilityId>) -> Result<P
         ]
     });
     let table = Table::new(&["Capability", "Served", ""], rows)
+        .with_sort_links(console.sort_links(&[("Capability", SortKey::Name)]))
         .with_next_page(console.next_page_href(page.next_cursor.clone()))
         .empty_text("None yet. Add one for each thing that an Agent Auth agent may ask to do.");
     let name = Field::text("name", "Name").hint("Such as read_balance.").required();

@@ -6,7 +6,7 @@ use axum::extract::{FromRequestParts, OriginalUri};
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Redirect, Response};
 
-use super::sections::{ConsoleSection, navigation};
+use super::sections::{ConsoleSection, with_navigation};
 use crate::domain::tenancy::permission::{Access, Area};
 use crate::http::common::problem::Problem;
 use crate::http::pages::session::{issuer_path, root_path};
@@ -20,6 +20,8 @@ pub struct Console {
     pub admin: IssuerAdmin,
     section: ConsoleSection,
     is_detail: bool,
+    /// The path of this page, as a link to it must have it.
+    pub path: String,
     pub query: String,
 }
 
@@ -43,6 +45,7 @@ impl FromRequestParts<App> for Console {
                 .map_err(|error| Problem::from(error).into_response())?;
         }
         Ok(Self {
+            path: format!("{}{}", root_path(&person), uri.path()),
             admin,
             person,
             section,
@@ -62,13 +65,20 @@ impl std::ops::Deref for Console {
 
 impl Console {
     pub fn new_page(&self, title: impl Display) -> Page {
-        let links = || navigation(&self.person, Some(self.section));
-        let parent = links().into_iter().find(|link| link.is_current && self.is_detail);
-        Page::for_user(&self.person, title).navigation(links(), parent)
+        let page =
+            with_navigation(Page::for_user(&self.person, title), &self.person, Some(self.section));
+        match self.is_detail {
+            true => page.tabs(Vec::new()).parent(self.section.link(&self.person, false)),
+            false => page,
+        }
     }
 
     pub fn has_permission(&self, area: Area, access: Access) -> bool {
         self.require(area, access).is_ok()
+    }
+
+    pub fn may_read(&self, area: Area) -> bool {
+        self.has_permission(area, Access::Read)
     }
 
     pub fn href(&self, rest: impl Display) -> String {
@@ -77,21 +87,6 @@ impl Console {
 
     pub fn link(&self, rest: impl Display, label: impl Display) -> Html {
         link(self.href(rest), label)
-    }
-
-    /// The link to the next page of a list, keeping the current filters.
-    pub fn next_page_href(&self, cursor: Option<String>) -> Option<String> {
-        let kept: String = self
-            .query
-            .split('&')
-            .filter(|it| !it.is_empty() && !it.starts_with("cursor="))
-            .flat_map(|it| [it, "&"])
-            .collect();
-        cursor.map(|cursor| format!("?{kept}cursor={cursor}"))
-    }
-
-    pub fn filter_form(&self) -> Form {
-        Form::new("GET", issuer_path(&self.person, self.section.path()), "Filter")
     }
 
     /// A form for a management route under the issuer.

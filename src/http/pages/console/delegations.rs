@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::context::Console;
+use super::typed_filters::{Mistakes, TypedFilters};
 use crate::domain::common::id::DelegationId;
 use crate::domain::people::delegation::{Basis, DelegationStatus};
 use crate::domain::people::user::User;
@@ -18,18 +19,33 @@ use crate::store::runtime::record;
 
 pub async fn list(
     console: Console,
-    Query(filter): Query<DelegationFilter>,
+    Query(typed): Query<TypedFilters>,
     page: PageRequest<DelegationId>,
 ) -> Result<Page> {
+    let filters = typed.resolve(&console).await?;
+    let form = console
+        .filter_form::<TypedFilters>(filters.name_fields())
+        .with_mistakes(&filters.mistakes.0);
+    let (agent_id, user_id, after, before) =
+        (filters.agent, filters.user, filters.after, filters.before);
+    let filter = DelegationFilter { agent_id, user_id, after, before, ..Default::default() };
     let (chains, cursor) = chain_trees(&console, filter, page).await?;
+    let none = match console.is_filtered() {
+        true => "No delegation matches.",
+        false => {
+            "No agent acts for anybody yet. Allow an agent token exchange or device flow, and it can ask a person for permission."
+        }
+    };
+    let next = console.next_page_href(cursor).map(|href| link(href, "Next page"));
     let body = match chains.is_empty() {
-        true => Table::new(&[], []).empty_text("No agent acts for anybody yet. Allow an agent token exchange or device flow, and it can ask a person for permission.").into(),
-        false => join![chains, Html::from_iter(console.next_page_href(cursor).map(|href| link(href, "Older")))],
+        _ if !filters.mistakes.is_empty() => Mistakes::table().into(),
+        true => Table::new(&[], []).empty_text(none).into(),
+        false => join![chains, Html::from_iter(next)],
     };
     Ok(console
         .new_page("Delegations")
         .lead("Which agents act for which people. Revoking one stops everything below it at once.")
-        .with(Section::untitled(body)))
+        .with(Section::untitled(join![form, body])))
 }
 
 /// Renders active delegation chains as one tree per user. Each chain starts at its root, or at the

@@ -17,6 +17,7 @@ use crate::service::fleet::inventory::{self, AgentDetails};
 use crate::store::agent_auth::hosts::HostFilter;
 use crate::store::fleet::agents::AgentFilter;
 use crate::store::runtime::record;
+use crate::store::runtime::sorting::SortKey;
 use crate::store::{self, PageRequest};
 
 pub async fn list(
@@ -24,8 +25,9 @@ pub async fn list(
     Query(filter): Query<HostFilter>,
     page: PageRequest<HostId>,
 ) -> Result<Page> {
-    let page =
-        console.page(store::agent_auth::hosts::list(console.issuer(), &filter), page).await?;
+    let page = console
+        .sorted_page(store::agent_auth::hosts::list(console.issuer(), &filter), page)
+        .await?;
     let users = linked_users(&console, &page.items).await?;
     let rows = page.items.iter().map(|host| {
         let user =
@@ -38,9 +40,10 @@ pub async fn list(
         ]
     });
     let table = Table::new(&["Host", "Status", "Linked to", "Default capabilities"], rows)
-        .with_next_page(console.next_page_href(page.next_cursor.clone()))
+        .with_sort_links(console.sort_links(&[("Host", SortKey::Name), ("Status", SortKey::Status)]))
+.with_next_page(console.next_page_href(page.next_cursor.clone()))
         .empty_text("None here. A host shows when its first agent registers, or you can add one in advance.");
-    let filters = console.filter_form().fields([
+    let filters = console.filter_form::<HostFilter>([
         Field::text("q", "Name").value(&filter.q),
         Field::select("status", "Status")
             .choice((), "Any")
@@ -71,8 +74,10 @@ fn fields() -> [Field; 3] {
     [
         Field::text("name", "Name").required(),
         Field::list("default_capabilities", "Default capabilities")
+            .suggesting(Suggest::Capability)
             .hint("Its agents get these without anybody being asked."),
-        Field::text("user_id", "Linked user's id")
+        Field::text("user_id", "Linked user")
+            .ids_of(Suggest::User)
             .hint("With one, its agents act for that user. With none, they act on their own."),
     ]
 }
@@ -93,13 +98,18 @@ pub async fn page(
     let facts = Facts::default()
         .item(
             "Linked to",
-            user.map(|user| console.link(format!("/people/{}", user.id), labels::user(&user))),
+            user.as_ref()
+                .map(|user| console.link(format!("/people/{}", user.id), labels::user(user))),
         )
         .item("Default capabilities", &host.spec.default_capabilities)
         .item("Key thumbprint", host.key.thumbprint.as_ref().map(code))
         .optional_item("Keys at", host.key.jwks_url.as_ref().map(code))
         .item("Added", host.timestamps.created_at);
-    let edit = console.form("PATCH", &route, "Save").fields(fields()).prefill(&host.spec);
+    let edit = console
+        .form("PATCH", &route, "Save")
+        .fields(fields())
+        .prefill(&host.spec)
+        .with_value("user_id", user.map(|user| user.spec.username));
     let revoke = console
         .form("POST", format!("{route}/revoke"), "Revoke")
         .in_dialog("Revoke", "All its agents stop at once, and its key is locked out for good.");

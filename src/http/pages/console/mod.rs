@@ -1,28 +1,37 @@
 //! The admin console. Its pages read through the same services as the API, and their forms are
 //! submitted to the management API itself, authenticated by the administrator's session.
 
+mod access_log;
 mod agent;
+mod agent_credentials;
 mod agents;
+mod anomalies;
 mod api_keys;
 mod applications;
 pub mod approvals;
 mod audit;
+mod bulk_actions;
 mod capabilities;
 mod context;
 pub mod delegations;
 mod hosts;
+mod lists;
 mod organizations;
 mod overview;
 pub mod people;
 mod resources;
 mod roles;
+mod search;
 pub mod sections;
 mod settings;
+mod suggestions;
+mod timeline;
 mod trusted_issuers;
+mod typed_filters;
 mod webhooks;
 
 use axum::Extension;
-use axum::routing::{MethodRouter, get};
+use axum::routing::{MethodRouter, get, post};
 
 use self::sections::ConsoleSection;
 use crate::domain::StrEnum;
@@ -45,7 +54,14 @@ pub fn routes() -> Routes {
 fn pages(section: ConsoleSection) -> Vec<(&'static str, MethodRouter<App>)> {
     use ConsoleSection::*;
     match section {
-        Overview => vec![("", get(overview::page))],
+        Overview => vec![
+            ("", get(overview::page)),
+            ("/search", get(search::page)),
+            ("/suggestions", post(suggestions::suggest)),
+            ("/ids", post(suggestions::ids)),
+        ],
+        BulkActions => vec![("", get(bulk_actions::list))],
+        AccessLog => vec![("", get(access_log::list))],
         Agents => vec![
             ("", get(agents::list).post(agents::create)),
             (".csv", get(agents::download)),
@@ -53,7 +69,7 @@ fn pages(section: ConsoleSection) -> Vec<(&'static str, MethodRouter<App>)> {
         ],
         Approvals => vec![("", get(approvals::list))],
         Delegations => vec![("", get(delegations::list))],
-        Anomalies => vec![("", get(overview::anomalies))],
+        Anomalies => vec![("", get(anomalies::list))],
         Hosts => vec![("", get(hosts::list)), ("/{host}", get(hosts::page))],
         Capabilities => vec![("", get(capabilities::list))],
         People => vec![("", get(people::list)), ("/{user}", get(people::page))],
@@ -61,7 +77,7 @@ fn pages(section: ConsoleSection) -> Vec<(&'static str, MethodRouter<App>)> {
             vec![("", get(organizations::list)), ("/{organization}", get(organizations::page))]
         }
         Roles => vec![("", get(roles::list))],
-        Resources => vec![("", get(resources::list))],
+        Resources => vec![("", get(resources::list)), ("/{resource}", get(resources::page))],
         Applications => vec![("", get(applications::list))],
         TrustedIssuers => vec![("", get(trusted_issuers::list))],
         Webhooks => vec![("", get(webhooks::list)), ("/{webhook}", get(webhooks::page))],

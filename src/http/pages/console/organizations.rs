@@ -6,21 +6,22 @@ use crate::domain::common::id::{MembershipId, OrganizationId};
 use crate::domain::fleet::agent::Agent;
 use crate::domain::people::organization::{Group, MemberId, Organization, OrganizationStatus};
 use crate::domain::people::user::User;
-use crate::domain::tenancy::permission::{Access, Area};
+use crate::domain::tenancy::permission::Area;
 use crate::http::common::extract::{Id, Query};
 use crate::http::common::problem::Result;
 use crate::http::pages::labels;
 use crate::http::pages::view::*;
+use crate::store::PageRequest;
 use crate::store::people::organizations::{self, OrganizationFilter};
 use crate::store::runtime::record;
-use crate::store::{Listing, PageRequest};
+use crate::store::runtime::sorting::SortKey;
 
 pub async fn list(
     console: Console,
     Query(filter): Query<OrganizationFilter>,
     page: PageRequest<OrganizationId>,
 ) -> Result<Page> {
-    let page = console.page(organizations::list(console.issuer(), &filter), page).await?;
+    let page = console.sorted_page(organizations::list(console.issuer(), &filter), page).await?;
     let rows = page.items.iter().map(|org| {
         let name = console.link(format!("/organizations/{}", org.id), &org.spec.name);
         row![
@@ -30,11 +31,17 @@ pub async fn list(
         ]
     });
     let table = Table::new(&["Organization", "Status", "Created"], rows)
+        .with_sort_links(console.sort_links(&[
+            ("Organization", SortKey::Name),
+            ("Status", SortKey::Status),
+            ("Created", SortKey::Created),
+        ]))
         .with_next_page(console.next_page_href(page.next_cursor.clone()))
         .empty_text(
             "None here. Create one to group people and agents, such as a team or a customer.",
         );
-    let search = console.filter_form().fields([Field::text("q", "Name").value(&filter.q)]);
+    let search =
+        console.filter_form::<OrganizationFilter>([Field::text("q", "Name").value(&filter.q)]);
     let create = console
         .form("POST", "/organizations", "Create")
         .fields(fields())
@@ -74,7 +81,7 @@ pub async fn page(
     });
     let add_group = console
         .form("POST", format!("{route}/groups"), "Create")
-        .fields([Field::text("name", "Name").required(), Field::list("scopes", "Scopes")]);
+        .fields([Field::text("name", "Name").required(), Field::scopes("scopes", "Scopes")]);
     let edit = console
         .form("PATCH", &route, "Save")
         .fields(fields())
@@ -143,7 +150,7 @@ async fn members(
         let route = format!("{route}/{}", it.member_id);
         let edit = console
             .form("PATCH", &route, "Save")
-            .fields([Field::list("scopes", "Scopes")])
+            .fields([Field::scopes("scopes", "Scopes")])
             .fields(in_groups())
             .prefill(it)
             .in_dialog("Edit", "");
@@ -160,28 +167,10 @@ async fn members(
         .empty_text("None yet. Add a person or an agent.");
     let add = console
         .form("POST", &route, "Add")
-        .fields([member_picker(console).await?])
+        .fields([Field::text("member_id", "Person or agent")
+            .ids_of(Suggest::Member)
+            .hint("A name, an email or an id.")
+            .required()])
         .fields(in_groups());
     Ok(Section::new("Members", table).actions(add.in_dialog("Add member", "")))
-}
-
-async fn member_picker(console: &Console) -> Result<Field> {
-    let mut field = Field::text("member_id", "Person or agent")
-        .hint("Pick one of the newest, or paste an id.")
-        .required();
-    if console.has_permission(Area::Users, Access::Read) {
-        let users = console
-            .page(Listing::<User>::for_tenant(console.issuer()), PageRequest::first(100))
-            .await?
-            .items;
-        field = users.iter().fold(field, |field, user| field.choice(user.id, labels::user(user)));
-    }
-    if console.has_permission(Area::Agents, Access::Read) {
-        let agents = console
-            .page(Listing::<Agent>::for_tenant(console.issuer()), PageRequest::first(100))
-            .await?
-            .items;
-        field = agents.iter().fold(field, |field, agent| field.choice(agent.id, &agent.spec.name));
-    }
-    Ok(field)
 }

@@ -1,22 +1,18 @@
-//! The console's overview of items that need attention, and the list of anomalies.
+//! The console's overview of items that need attention, or a new issuer's first steps.
 
 use time::Duration;
 
 use super::context::Console;
 use super::{approvals, audit};
-use crate::domain::StrEnum;
-use crate::domain::common::id::AnomalyId;
-use crate::domain::fleet::agent::{Agent, AgentStatus};
-use crate::domain::fleet::anomaly::{Anomaly, AnomalyKind, AnomalyStatus};
+use crate::domain::fleet::agent::AgentStatus;
+use crate::domain::fleet::anomaly::AnomalyStatus;
 use crate::domain::fleet::lifecycle::Lifecycle;
 use crate::domain::tenancy::permission::{Access, Area};
-use crate::http::common::extract::Query;
 use crate::http::common::problem::Result;
 use crate::http::pages::view::*;
 use crate::store::fleet::agents::AgentFilter;
 use crate::store::fleet::anomalies::AnomalyFilter;
-use crate::store::runtime::record;
-use crate::store::{self, PageRequest};
+use crate::store::{self, Db, PageRequest};
 
 /// Counting stops here, so that the page costs the same however large the fleet is.
 const MAX_COUNT: i64 = 100;
@@ -28,6 +24,10 @@ pub async fn page(console: Console) -> Result<Page> {
         .lead(join!["Agents get their tokens from", code(&console.tenant.url)]);
     if console.has_permission(Area::Agents, Access::Read) {
         let db = &mut *console.db_for_read(Area::Agents).await?;
+        let has_traffic = store::fleet::activity::issuer_has_any(db, issuer).await?;
+        if !has_traffic {
+            page = page.with(first_steps(&console, db).await?);
+        }
         let agents = |filter| {
             store::fleet::agents::list(
                 issuer,
@@ -37,7 +37,7 @@ pub async fn page(console: Console) -> Result<Page> {
         };
         let orphans =
             agents(AgentFilter { lifecycle: Some(Lifecycle::Orphan), ..Default::default() });
-        let unreviewed = agents(AgentFilter { needs_review: Some(true), ..Default::default() });
+        let unreviewed = agents(AgentFilter { review_due: Some(true), ..Default::default() });
         let anomalies = store::fleet::anomalies::list(
             issuer,
             &AnomalyFilter { status: Some(AnomalyStatus::Open), ..Default::default() },
@@ -47,12 +47,12 @@ pub async fn page(console: Console) -> Result<Page> {
             ("Waiting for approval", "/approvals", waiting().count_up_to(db, MAX_COUNT).await?),
             (
                 "Without an owner",
-                "/agents?status=active&lifecycle=orphan",
+                "/agents?status=active&lasting=true&lifecycle=orphan",
                 orphans.count_up_to(db, MAX_COUNT).await?,
             ),
             (
                 "Due for review",
-                "/agents?status=active&needs_review=true",
+                "/agents?status=active&lasting=true&review_due=true",
                 unreviewed.count_up_to(db, MAX_COUNT).await?,
             ),
             ("Open anomalies", "/anomalies", anomalies.count_up_to(db, MAX_COUNT).await?),
@@ -77,72 +77,43 @@ pub async fn page(console: Console) -> Result<Page> {
             now - Duration::hours(CHART_HOURS),
         )
         .await?;
-        page = page.with(Section::new("Token requests", chart(&hours, now)));
+        page = page
+            .with_optional(has_traffic.then(|| Section::new("Token requests", chart(&hours, now))));
     }
-    Ok(page.with_optional(audit::recent(&console, None, None).await?))
+    Ok(page.with_optional(audit::recent(&console, None).await?))
 }
 
-pub async fn anomalies(
-    console: Console,
-    Query(mut filter): Query<AnomalyFilter>,
-    page: PageRequest<AnomalyId>,
-) -> Result<Page> {
-    let status = *filter.status.get_or_insert(AnomalyStatus::Open);
-    let page = console.page(store::fleet::anomalies::list(console.issuer(), &filter), page).await?;
-    let ids: Vec<_> = page.items.iter().map(|anomaly| anomaly.agent_id).collect();
-    let agents = record::find_many::<Agent>(
-        &mut *console.db_for_read(Area::Agents).await?,
-        console.issuer(),
-        &ids,
-    )
-    .await?;
-    let rows = page.items.iter().map(|anomaly| {
-        let agent = agents.iter().find(|agent| agent.id == anomaly.agent_id);
-        let mut row = anomaly_row(&console, anomaly);
-        row.insert(
-            0,
-            agent
-                .map(|agent| console.link(format!("/agents/{}", agent.id), &agent.spec.name))
-                .into(),
-        );
-        row
-    });
-    let table = Table::new(&["Agent", "What happened", "Severity", "Times", "Last seen", ""], rows)
-        .with_next_page(console.next_page_href(page.next_cursor.clone()))
-        .empty_text(
-            "None. An agent that calls while it is stopped, or strays from its habits, shows here.",
-        );
-    let filter = console.filter_form().fields([Field::select("status", "Status")
-        .plain_choices(AnomalyStatus::ALL)
-        .value(status)]);
-    Ok(console
-        .new_page("Anomalies")
-        .lead("Agents that did something unexpected.")
-        .with(Section::untitled(join![filter, table])))
-}
-
-pub fn anomaly_row(console: &Console, anomaly: &Anomaly) -> Vec<Html> {
-    let what = match anomaly.kind {
-        AnomalyKind::ExpiredAgent => "Called after its expiry date",
-        AnomalyKind::KilledUse => "Called while it was stopped",
-        AnomalyKind::ExpiredSecret => "Used an expired credential",
-        AnomalyKind::DormantWake => "Woke after more than 30 days",
-        AnomalyKind::UnusualHours => "Called at an unusual hour",
-        AnomalyKind::VolumeSpike => "Called far more than usual",
-    };
-    let action = match anomaly.status {
-        AnomalyStatus::Open => console
-            .form("POST", format!("/anomalies/{}/resolve", anomaly.id), "Resolve")
-            .fields([Field::prose("note", "What you found")])
-            .in_dialog("Resolve", "")
-            .into(),
-        AnomalyStatus::Resolved => muted(join!["Resolved by", anomaly.resolved_by.as_deref()]),
-    };
-    row![
-        stacked(what, anomaly.note.as_deref().unwrap_or_default()),
-        badge(anomaly.severity),
-        text(anomaly.count),
-        anomaly.last_seen_at,
-        action
-    ]
+async fn first_steps(console: &Console, db: &mut Db) -> Result<Section> {
+    let agents =
+        store::fleet::agents::list(console.issuer(), &Default::default(), console.app.now());
+    let has_agent = agents.count_up_to(db, 1).await? > 0;
+    let token = format!(
+        "curl -u CLIENT_ID:SECRET -d grant_type=client_credentials {}/oauth/token",
+        console.tenant.url
+    );
+    let step = |list, title, how: Html| stacked(console.link(list, title), how);
+    let all = vec![
+        (
+            has_agent,
+            step("/agents", "Create an agent", text("It gets an id and a secret of its own.")),
+        ),
+        (
+            !console.tenant.resources.is_empty(),
+            step(
+                "/resources",
+                "Register your API",
+                text("It can then check tokens, and the logs call it by name."),
+            ),
+        ),
+        (false, stacked(text("Get a token with the agent's id and secret"), code(token))),
+        (
+            false,
+            step(
+                "/access-log",
+                "See the request in the access log",
+                text("It shows within two seconds."),
+            ),
+        ),
+    ];
+    Ok(Section::new("First steps", steps(all)).note("No agent has asked for a token here yet."))
 }

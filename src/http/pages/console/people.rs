@@ -2,19 +2,25 @@
 
 use serde_json::json;
 
+use super::access_log;
+use super::api_keys::permissions_field;
 use super::context::Console;
 use super::{agents, audit, delegations};
+use crate::domain::StrEnum;
 use crate::domain::common::id::{PasskeyId, UserId};
 use crate::domain::people::passkey::Passkey;
 use crate::domain::people::user::User;
+use crate::domain::people::user::UserStatus;
 use crate::domain::tenancy::permission::{Access, Area};
 use crate::http::common::extract::{Id, Query};
 use crate::http::common::problem::Result;
 use crate::http::pages::view::*;
 use crate::service::fleet::inventory;
+use crate::store::audit::access_log::{AccessFilter, Grouping};
 use crate::store::fleet::agents::AgentFilter;
 use crate::store::people::delegations::DelegationFilter;
 use crate::store::people::users::UserFilter;
+use crate::store::runtime::sorting::SortKey;
 use crate::store::{self, PageRequest};
 
 pub async fn list(
@@ -22,23 +28,23 @@ pub async fn list(
     Query(filter): Query<UserFilter>,
     page: PageRequest<UserId>,
 ) -> Result<Page> {
-    let page = console.page(store::people::users::list(console.issuer(), &filter), page).await?;
-    let rows = page.items.iter().map(|user| {
-        let name = console.link(format!("/people/{}", user.id), user.display_name());
-        let username =
-            Some(&*user.spec.username).filter(|username| **username != user.display_name());
-        row![
-            stacked(name, username.unwrap_or_default()),
-            badge(user.state.status),
-            &user.spec.permissions,
-            user.timestamps.created_at
-        ]
-    });
-    let table = Table::new(&["Person", "Status", "Permissions", "Added"], rows)
-        .with_next_page(console.next_page_href(page.next_cursor.clone()))
+    let others = UserFilter { q: None, username: filter.username, status: filter.status };
+    let listing = store::people::users::list(console.issuer(), &others);
+    let listing = store::people::users::search(listing, filter.q.as_deref());
+    let page = console.sorted_page(listing, page).await?;
+    let columns =
+        [("Person", SortKey::Name), ("Status", SortKey::Status), ("Added", SortKey::Created)];
+    let table = table(&console, &page.items)
+        .with_sort_links(console.sort_links(&columns))
+        .with_next_page(console.next_page_href(page.next_cursor))
         .empty_text("Nobody matches.");
-    let search =
-        console.filter_form().fields([Field::text("q", "Email or username").value(&filter.q)]);
+    let search = console.filter_form::<UserFilter>([
+        Field::text("q", "Name, email or id").value(&filter.q),
+        Field::select("status", "Status")
+            .choice((), "Any")
+            .plain_choices(UserStatus::ALL)
+            .value(filter.status),
+    ]);
     let add = console
         .form("POST", "/users", "Add")
         .fields(fields("Email"))
@@ -54,14 +60,29 @@ pub async fn list(
         .with(Section::untitled(join![search, table])))
 }
 
+pub fn table(console: &Console, users: &[User]) -> Table {
+    let rows = users.iter().map(|user| {
+        let name = console.link(format!("/people/{}", user.id), user.display_name());
+        let username =
+            Some(&*user.spec.username).filter(|username| **username != user.display_name());
+        row![
+            stacked(name, username.unwrap_or_default()),
+            badge(user.state.status),
+            &user.spec.permissions,
+            user.timestamps.created_at
+        ]
+    });
+    Table::new(&["Person", "Status", "Permissions", "Added"], rows)
+}
+
 fn fields(username: &'static str) -> [Field; 4] {
     [
         Field::text("username", username).required(),
         Field::text("profile.display_name", "Name"),
-        Field::list("scopes", "Scopes")
+        Field::scopes("scopes", "Scopes")
             .hint("What they may do at your APIs, and so can lend to an agent."),
-        Field::list("permissions", "Permissions")
-            .hint("Any permission opens the console to them. Write * for all, or name each, such as issuers.agents:read."),
+        permissions_field("permissions")
+            .hint("Any permission opens the console to them. Write includes read, and * is all."),
     ]
 }
 
@@ -105,7 +126,7 @@ pub async fn page(console: Console, Id(id): Id<UserId>) -> Result<Page> {
             PageRequest::first(10),
         )
         .await?;
-        let more = owned.next_cursor.map(|_| console.href(format!("/agents?owner_id={id}")));
+        let more = owned.next_cursor.map(|_| console.href(format!("/agents?owner={id}")));
         let (chains, _) = delegations::chain_trees(
             &console,
             DelegationFilter { user_id: Some(id), ..Default::default() },
@@ -116,14 +137,24 @@ pub async fn page(console: Console, Id(id): Id<UserId>) -> Result<Page> {
             .with(Section::new(
                 "Agents that they own",
                 agents::table(&console, &owned.items)
-                    .with_next_page(more)
+                    .with_rest_at(more)
                     .empty_text("None. Set an owner on an agent's page."),
             ))
             .with_optional(
-                (!chains.is_empty()).then(|| Section::new("Agents that act for them", chains)),
+                (!chains.is_empty()).then(|| Section::new("Agents that may act for them", chains)),
             );
     }
-    Ok(page.with_optional(audit::recent(&console, None, Some(id)).await?))
+    let own = &AccessFilter { user: Some(id), ..Default::default() };
+    let acted = access_log::totals_section(
+        &console,
+        "Agents that acted for them",
+        own,
+        Grouping::AgentAndResource,
+    );
+    let log = || button_link(access_log::href(&console, own), "Access log");
+    Ok(page
+        .with_optional(acted.await?.map(|section| section.actions(log())))
+        .with_optional(audit::recent(&console, Some(id)).await?))
 }
 
 async fn sign_in_sections(console: &Console, user: &User) -> Result<Html> {

@@ -4,6 +4,7 @@ use super::context::Console;
 use crate::domain::fleet::role::{Role, RoleId};
 use crate::http::common::problem::Result;
 use crate::http::pages::view::*;
+use crate::store::runtime::sorting::SortKey;
 use crate::store::{Listing, PageRequest};
 
 pub async fn list(console: Console, page: PageRequest<RoleId>) -> Result<Page> {
@@ -11,11 +12,11 @@ pub async fn list(console: Console, page: PageRequest<RoleId>) -> Result<Page> {
         [
             Field::text("name", "Name").required(),
             Field::prose("description", "Description"),
-            Field::list("scopes", "Scopes").hint("Separated by spaces or lines."),
+            Field::scopes("scopes", "Scopes").hint("Pick them, or type new ones."),
             Field::json("claims", "Claims").hint("A JSON object, added to its agents' tokens."),
         ]
     };
-    let page = console.page(Listing::<Role>::for_tenant(console.issuer()), page).await?;
+    let page = console.sorted_page(Listing::<Role>::for_tenant(console.issuer()), page).await?;
     let rows = page.items.iter().map(|role| {
         let route = format!("/roles/{}", role.id.0);
         let edit = console
@@ -38,8 +39,9 @@ pub async fn list(console: Console, page: PageRequest<RoleId>) -> Result<Page> {
         ]
     });
     let table = Table::new(&["Role", "Id", "Scopes", ""], rows)
-        .with_next_page(console.next_page_href(page.next_cursor.clone()))
-        .empty_text("None yet. Create a role to give several agents the same scopes. An AID agent needs one.");
+        .with_sort_links(console.sort_links(&[("Role", SortKey::Name)]))
+.with_next_page(console.next_page_href(page.next_cursor.clone()))
+        .empty_text("None yet. Create a role to give several agents the same scopes. An agent that uses AID, the Agent Identity protocol, needs one.");
     let create =
         console.form("POST", "/roles", "Create").fields(fields()).in_dialog("Create role", "");
     Ok(console

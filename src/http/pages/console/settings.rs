@@ -23,6 +23,8 @@ pub async fn page(console: Console) -> Result<Page> {
         Field::select("settings.signing_alg", "Signing algorithm").plain_choices(Algorithm::ALL),
         Field::number("settings.agent_requests_per_minute", "Requests a minute for each agent")
             .hint("0 is no limit."),
+        Field::number("settings.access_log_days", "Days that the access log is kept")
+            .hint("At most 90. 0 turns it off, and deletes it."),
         Field::flag("settings.token_events", "Write an event for every token"),
         Field::flag("settings.auto_contain", "Switch an agent off when its volume is extreme"),
     ];
@@ -43,8 +45,8 @@ pub async fn page(console: Console) -> Result<Page> {
             .plain_choices(ClientRegistration::ALL),
         Field::list("settings.client_domains", "Only from these domains")
             .hint("Empty restricts nothing."),
-Field::text("settings.default_resource", "Default resource").hint("For clients that send no resource."),
-Field::number("settings.refresh_token_grace_seconds", "Seconds that a used refresh token keeps working"),
+        Field::text("settings.default_resource", "Default resource").suggesting(Suggest::Resource).hint("For clients that send no resource."),
+        Field::number("settings.refresh_token_grace_seconds", "Seconds that a used refresh token keeps working"),
     ];
     Ok(console
         .new_page("Settings")

@@ -6,6 +6,7 @@ use crate::domain::oauth::trusted_issuer::TrustedIssuer;
 use crate::http::common::problem::Result;
 use crate::http::pages::view::*;
 use crate::service::people::sign_in::provider;
+use crate::store::runtime::sorting::SortKey;
 use crate::store::{Listing, PageRequest};
 
 pub async fn list(console: Console, page: PageRequest<TrustedIssuerId>) -> Result<Page> {
@@ -17,14 +18,15 @@ pub async fn list(console: Console, page: PageRequest<TrustedIssuerId>) -> Resul
             Field::list("email_domains", "Email domains")
                 .hint("A verified email in one of these links its subject to a user."),
             Field::flag("trust_email", "Trust emails that are not marked as verified").hint("Only if people cannot choose their own address there."),
-Field::text("jwks_uri", "JWKS URL").hint("Empty finds its keys by discovery."),
+            Field::text("jwks_uri", "JWKS URL").hint("Empty finds its keys by discovery."),
             Field::json("jwks", "Or its keys").hint("A JWKS."),
-Field::text("client_id", "Client id")
+            Field::text("client_id", "Client id")
                 .hint("Deputy's id there. With it, people can sign in through it."),
             Field::secret("client_secret", "Client secret"),
         ]
     };
-    let page = console.page(Listing::<TrustedIssuer>::for_tenant(console.issuer()), page).await?;
+    let page =
+        console.sorted_page(Listing::<TrustedIssuer>::for_tenant(console.issuer()), page).await?;
     let rows = page.items.iter().map(|trusted| {
         let (route, spec) = (format!("/trusted-issuers/{}", trusted.id), &trusted.spec);
         let uses = [
@@ -48,7 +50,8 @@ Field::text("client_id", "Client id")
         ]
     });
     let table = Table::new(&["Issuer", "Trusted for", "Email domains", ""], rows)
-        .with_next_page(console.next_page_href(page.next_cursor.clone()))
+        .with_sort_links(console.sort_links(&[("Issuer", SortKey::Name)]))
+.with_next_page(console.next_page_href(page.next_cursor.clone()))
         .empty_text("None yet. Add your company's identity provider, or a platform such as Kubernetes or GitHub Actions.");
     let create =
         console.form("POST", "/trusted-issuers", "Trust").fields([Field::text("issuer", "Issuer")

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::audit;
 use super::context::Console;
 use crate::domain::audit::webhook::{Webhook, WebhookStatus};
 use crate::domain::common::id::{DeliveryId, WebhookId};
@@ -9,11 +10,12 @@ use crate::domain::tenancy::permission::Area;
 use crate::http::common::extract::Id;
 use crate::http::common::problem::Result;
 use crate::http::pages::view::*;
+use crate::store::runtime::sorting::SortKey;
 use crate::store::{self, PageRequest};
 
 pub async fn list(console: Console, page: PageRequest<WebhookId>) -> Result<Page> {
     let page = console
-        .page(
+        .sorted_page(
             store::audit::webhooks::list(
                 console.account(),
                 Some(console.issuer()),
@@ -33,6 +35,9 @@ pub async fn list(console: Console, page: PageRequest<WebhookId>) -> Result<Page
         ]
     });
     let table = Table::new(&["Webhook", "Status", "Events"], rows)
+        .with_sort_links(
+            console.sort_links(&[("Webhook", SortKey::Name), ("Status", SortKey::Status)]),
+        )
         .with_next_page(console.next_page_href(page.next_cursor.clone()))
         .empty_text("None yet. Add one to be notified of approvals and anomalies as they happen.");
     let create = console
@@ -53,7 +58,10 @@ fn fields() -> [Field; 3] {
     [
         Field::text("name", "Name").required(),
         Field::text("url", "URL").required(),
-        Field::list("events", "Events").hint("Their exact names, as in the audit log.").required(),
+        Field::list("events", "Events")
+            .plain_choices(audit::event_types())
+            .hint("Pick them below. Typing narrows the choices.")
+            .required(),
     ]
 }
 

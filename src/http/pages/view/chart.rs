@@ -3,7 +3,7 @@
 use askama::Template;
 use time::Duration;
 
-use super::html::Html;
+use super::html::{Html, grouped};
 use crate::domain::Timestamp;
 
 pub const CHART_HOURS: i64 = 48;
@@ -28,14 +28,6 @@ impl Chart {
     /// see.
     fn height(&self, count: &i64) -> f64 {
         if *count == 0 { 0.0 } else { (*count as f64 * 98.0 / self.peak as f64).max(1.5) }
-    }
-}
-
-/// Formats a count with thousands separators.
-fn grouped(count: &i64) -> String {
-    match count / 1000 {
-        0 => count.to_string(),
-        thousands => format!("{},{:03}", grouped(&thousands), count % 1000),
     }
 }
 

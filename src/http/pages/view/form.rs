@@ -8,6 +8,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::html::Html;
+use crate::domain::Invalid;
+use crate::domain::common::str_enum::str_enum;
 
 #[derive(Template, Default)]
 #[template(path = "form.html")]
@@ -30,6 +32,8 @@ pub struct Form {
     /// issues its challenge.
     passkey: Option<(&'static str, String)>,
     is_disabled: bool,
+    /// What follows the button, such as links that remove a filter.
+    footer: Html,
 }
 
 impl From<Form> for Html {
@@ -55,6 +59,32 @@ impl Form {
             field.value = field.name.split('.').fold(&record, |value, name| &value[name]).clone();
         }
         self
+    }
+
+    /// Replaces the value of the field `name`.
+    pub fn with_value(mut self, name: &str, value: impl Serialize) -> Self {
+        for field in self.fields.iter_mut().filter(|field| field.name == name) {
+            field.value = json!(value);
+        }
+        self
+    }
+
+    /// Shows each mistake beside the field that it names.
+    pub fn with_mistakes(mut self, mistakes: &[Invalid]) -> Self {
+        for field in &mut self.fields {
+            if let Some(mistake) = mistakes.iter().find(|it| it.field == field.name) {
+                field.mistake = format!("{} {}.", field.label, mistake.message);
+            }
+        }
+        self
+    }
+
+    pub fn with_footer(self, footer: Html) -> Self {
+        Self { footer, ..self }
+    }
+
+    pub fn has_field(&self, name: &str) -> bool {
+        self.fields.iter().any(|field| field.name == name)
     }
 
     pub fn with_fixed_body(self, constant: Value) -> Self {
@@ -94,7 +124,7 @@ impl Form {
     }
 }
 
-#[derive(Template)]
+#[derive(Template, Default)]
 #[template(path = "field.html")]
 pub struct Field {
     /// Selects the input control, and how `pages.js` converts its value to JSON.
@@ -105,6 +135,23 @@ pub struct Field {
     value: Value,
     choices: Vec<Choice>,
     is_required: bool,
+    suggest: Option<Suggest>,
+    /// Whether `pages.js` replaces the names in it by ids before it is sent.
+    sends_ids: bool,
+    mistake: String,
+}
+
+str_enum! {
+    /// What a field offers as the user types. The console's suggestions route finds them.
+    Suggest {
+        Agent = "agent",
+        User = "user",
+        Member = "member",
+        Resource = "resource",
+        Model = "model",
+        Scope = "scope",
+        Capability = "capability",
+    }
 }
 
 struct Choice {
@@ -118,19 +165,22 @@ macro_rules! kinds {
         $(#[$meta])*
         pub fn $kind(name: &'static str, label: &'static str) -> Self {
             let kind = stringify!($kind);
-            Self { kind, name, label, hint: "", value: Value::Null, choices: Vec::new(), is_required: false }
+            Self { kind, name, label, ..Self::default() }
         }
     )+};
 }
 
 impl Field {
     kinds!(
-        /// A single-line input. Any choices are offered as suggestions.
-        text,
+                text,
         prose,
         secret,
-        /// A list whose items are separated by white space. Commas after an item are dropped.
+        /// A list whose items are separated by white space. Commas after an item are dropped. Any
+        /// choices are offered as check boxes below it.
         list,
+        /// A list with one item on each line.
+        lines,
+        hidden,
         number,
         flag,
         json,
@@ -145,6 +195,19 @@ impl Field {
 
     pub fn hint(self, hint: &'static str) -> Self {
         Self { hint, ..self }
+    }
+
+    pub fn suggesting(self, what: Suggest) -> Self {
+        Self { suggest: Some(what), ..self }
+    }
+
+    /// For a field that the API takes ids in, so that the user may give names.
+    pub fn ids_of(self, what: Suggest) -> Self {
+        Self { sends_ids: true, ..self.suggesting(what) }
+    }
+
+    pub fn scopes(name: &'static str, label: &'static str) -> Self {
+        Self::list(name, label).suggesting(Suggest::Scope)
     }
 
     pub fn required(self) -> Self {
@@ -176,6 +239,15 @@ impl Field {
 
     fn is_chosen(&self, choice: &Choice) -> bool {
         self.value.as_array().map_or(self.value == choice.value, |all| all.contains(&choice.value))
+    }
+
+    fn is_list(&self) -> bool {
+        matches!(self.kind, "list" | "lines")
+    }
+
+    /// A value from the URL that no choice has, which must still be seen.
+    fn unlisted_value(&self) -> Option<&str> {
+        self.value.as_str().filter(|_| !self.choices.iter().any(|choice| self.is_chosen(choice)))
     }
 
     fn shown(&self) -> String {

@@ -43,7 +43,7 @@ impl From<String> for Html {
 }
 
 impl From<Timestamp> for Html {
-    /// `pages.js` rewrites the time as a relative time, or as a date in the browser's time zone.
+    /// `times.js` rewrites the time as a relative time, or as a date in the browser's time zone.
     fn from(at: Timestamp) -> Self {
         Self::render(Piece::Time(Timestamp::from_seconds(at.seconds()).rfc3339()))
     }
@@ -104,10 +104,16 @@ enum Piece {
     Link(&'static str, String, String),
     #[template(source = r#"<time datetime="{{ self.0 }}">{{ self.0 }}</time>"#)]
     Time(String),
+    #[template(source = r#"<time datetime="{{ self.0 }}" data-exact>{{ self.1 }}</time>"#)]
+    ExactTime(String, String),
+    #[template(
+        source = r#"<div class="change"><code>{{ self.0 }}</code> <del><bdi>{{ self.1 }}</bdi></del> → <ins><bdi>{{ self.2 }}</bdi></ins></div>"#
+    )]
+    Change(String, String, String),
     #[template(
         source = "<details><summary>{{ self.0 }}</summary><pre>{{ self.1 }}</pre></details>"
     )]
-    Folded(&'static str, String),
+    Folded(String, String),
     #[template(source = r#"<meter value="{{ self.0 }}">{{ self.0 }}</meter>"#)]
     Meter(f64),
 }
@@ -133,6 +139,26 @@ pub fn chips(items: impl IntoIterator<Item = impl Display>) -> Html {
     if all.is_empty() { muted("None") } else { Html::render(Piece::Span("chips", all)) }
 }
 
+/// A time to the second, with its zone. `times.js` rewrites it in the browser's zone.
+pub fn exact_time(at: Timestamp) -> Html {
+    let time = Timestamp::from_seconds(at.seconds()).rfc3339();
+    let shown = time.replace('T', " ").replace('Z', " UTC");
+    Html::render(Piece::ExactTime(time, shown))
+}
+
+/// A field with its value before and after a change.
+pub fn change(field: String, before: String, after: String) -> Html {
+    Html::render(Piece::Change(field, before, after))
+}
+
+/// A count with thousands separators.
+pub fn grouped(count: &i64) -> String {
+    match count / 1000 {
+        0 => count.to_string(),
+        thousands => format!("{},{:03}", grouped(&thousands), count % 1000),
+    }
+}
+
 pub fn expiry(at: Option<Timestamp>) -> Html {
     at.map_or_else(|| muted("Never"), Html::from)
 }
@@ -149,10 +175,12 @@ pub fn capitalised(words: &str) -> String {
 pub fn badge(word: impl Display) -> Html {
     let word = word.to_string();
     let class = match word.as_str() {
-        "active" | "success" | "on" => "badge good",
+        "active" | "success" | "on" | "allowed" => "badge good",
         "pending" | "pending_enrollment" | "orphan" | "dormant" | "failing" | "warning"
-        | "review due" | "anomaly" => "badge warn",
-        "suspended" | "blocked" | "switched off" | "disabled" | "failed" | "danger" => "badge bad",
+        | "review due" | "anomaly" | "error" => "badge warn",
+        "suspended" | "blocked" | "switched off" | "disabled" | "failed" | "danger" | "refused" => {
+            "badge bad"
+        }
         _ => "badge",
     };
     Html::render(Piece::Span(class, text(word.replace('_', " "))))
@@ -194,8 +222,8 @@ pub fn columns(content: impl Into<Html>) -> Html {
     block("columns", content)
 }
 
-pub fn collapsible_json(summary: &'static str, json: &serde_json::Value) -> Html {
-    Html::render(Piece::Folded(summary, format!("{json:#}")))
+pub fn collapsible_json(summary: &str, json: &serde_json::Value) -> Html {
+    Html::render(Piece::Folded(summary.to_owned(), format!("{json:#}")))
 }
 
 pub fn meter(fraction: f64) -> Html {

@@ -9,8 +9,10 @@ mod form;
 mod html;
 mod page;
 
-pub use self::blocks::{Branch, Facts, Section, Table, Tile, tiles, tree};
+pub use self::blocks::{
+    Branch, Facts, Section, SortLink, Table, Tile, selection_bar, steps, tiles, tree,
+};
 pub use self::chart::{CHART_HOURS, chart};
-pub use self::form::{Field, Form};
+pub use self::form::{Field, Form, Suggest};
 pub use self::html::*;
 pub use self::page::{Link, Page};

@@ -26,6 +26,10 @@ pub struct Page {
     viewer: Option<Viewer>,
     /// If this is empty, the page is shown as a centred card.
     navigation: Vec<Link>,
+    /// The pages of the current group of the navigation.
+    tabs: Vec<Link>,
+    /// What the search box holds, if the page has one.
+    search: Option<String>,
     parent: Option<Link>,
     title: String,
     lead: Html,
@@ -43,8 +47,6 @@ pub struct Link {
     pub label: &'static str,
     pub href: String,
     pub is_current: bool,
-    /// The group heading shown above this link, or empty.
-    pub group: &'static str,
 }
 
 impl Page {
@@ -71,8 +73,21 @@ impl Page {
         Self { viewer: Some(viewer), ..Self::for_issuer(person, title) }
     }
 
-    pub fn navigation(self, navigation: Vec<Link>, parent: Option<Link>) -> Self {
-        Self { navigation, parent, ..self }
+    pub fn navigation(self, navigation: Vec<Link>, has_search: bool) -> Self {
+        Self { navigation, search: has_search.then(String::new), ..self }
+    }
+
+    pub fn tabs(self, tabs: Vec<Link>) -> Self {
+        Self { tabs, ..self }
+    }
+
+    /// Links back to the list that this page's record is in.
+    pub fn parent(self, parent: Link) -> Self {
+        Self { parent: Some(parent), ..self }
+    }
+
+    pub fn searched_for(self, text: &str) -> Self {
+        Self { search: self.search.map(|_| text.to_owned()), ..self }
     }
 
     pub fn lead(self, lead: impl Into<Html>) -> Self {
@@ -93,7 +108,7 @@ impl Page {
     }
 
     fn asset(&self, name: &str) -> String {
-        format!("{}/assets/{name}?v={}", self.root, *assets::VERSION)
+        format!("{}/assets/{}/{name}", self.root, *assets::VERSION)
     }
 }
 
