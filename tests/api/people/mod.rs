@@ -6,6 +6,7 @@ mod aid_decisions;
 mod aid_requests;
 mod application;
 mod authorize;
+mod console;
 mod id_token_hint;
 mod management_tokens;
 mod passkeys;

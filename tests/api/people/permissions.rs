@@ -55,6 +55,10 @@ async fn each_section_of_the_console_needs_its_own_permission() {
         ("/webhooks", "webhooks"),
         ("/keys", "api-keys"),
         ("/audit", "events"),
+        ("/audit?format=csv", "events"),
+        ("/access-log", "events"),
+        ("/access-log?format=jsonl", "events"),
+        ("/bulk-actions", "issuers.agents"),
         ("/settings", "issuers"),
     ] {
         let (page, permission) = (format!("/console{section}"), format!("{area}:read"));

@@ -68,7 +68,7 @@ impl Console {
         let page =
             with_navigation(Page::for_user(&self.person, title), &self.person, Some(self.section));
         match self.is_detail {
-            true => page.tabs(Vec::new()).parent(self.section.link(&self.person, false)),
+            true => page.parent(self.section.link(&self.person, false)),
             false => page,
         }
     }

@@ -102,7 +102,9 @@ pub async fn list(
 ) -> Result<Page<AccessEntry>> {
     let request = PageRequest { limit: page.limit + 1, ..page };
     let mut query = newest("", issuer, filter, request);
-    let entries = query.build().persistent(false).try_map(read_entry).fetch_all(db).await?;
+    begin_reading_in_order(db).await?;
+    let entries = query.build().persistent(false).try_map(read_entry).fetch_all(&mut *db).await?;
+    db.commit().await?;
     Ok(Page::from_items(entries, page.limit, AccessEntry::key))
 }
 
@@ -150,7 +152,18 @@ pub async fn summarize(
     query.push(format!(
         ") AS newest WHERE {required} GROUP BY 1, 2, 3 ORDER BY 5 DESC LIMIT {limit}"
     ));
-    Ok(query.build_query_as().persistent(false).fetch_all(db).await?)
+    begin_reading_in_order(db).await?;
+    let totals = query.build_query_as().persistent(false).fetch_all(&mut *db).await?;
+    db.commit().await?;
+    Ok(totals)
+}
+
+/// Makes Postgres walk an index in order and stop when the page is full. It takes filters to be
+/// independent, so it would otherwise sort all the matches of a pair that it expects to be rare.
+async fn begin_reading_in_order(db: &mut Db) -> Result<()> {
+    db.begin().await?;
+    sqlx::raw_sql("SET LOCAL enable_sort = off; SET LOCAL jit = off").execute(db).await?;
+    Ok(())
 }
 
 /// Appends to `start` a query for the newest matching entries.
