@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from bench import Bench
-from scenarios import incident, large, overload, soak, speed
+from scenarios import incident, large, overload, scim, soak, speed
 
 SCENARIOS = {
     "rs256": speed.rs256,
@@ -21,6 +21,7 @@ SCENARIOS = {
     "overload": overload.flood,
     "large": large.run,
     "incident": incident.run,
+    "scim": scim.run,
     "soak": soak.run,
 }
 

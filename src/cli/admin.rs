@@ -6,6 +6,7 @@ use clap::Subcommand;
 use super::args::IssuerArg;
 use crate::service::App;
 use crate::service::people::sign_in::enrolment;
+use crate::service::people::users;
 use crate::service::tenancy::install::{self, DEFAULT_ADMIN_USERNAME};
 
 #[derive(Subcommand)]
@@ -20,18 +21,28 @@ pub enum Command {
         /// A name, or an email address
         #[arg(default_value = DEFAULT_ADMIN_USERNAME)]
         username: String,
+        /// Reactivate the user if they are stopped, as when a sync has suspended them
+        #[arg(long)]
+        reactivate: bool,
     },
 }
 
 pub async fn run(app: &App, command: Command) -> Result<()> {
-    let Command::Link { issuer, username } = command;
+    let Command::Link { issuer, username, reactivate } = command;
     let admin = issuer.admin(app).await?;
-    let user = install::find_user_or_create_administrator(&admin, &username).await?;
+    let mut user = install::find_user_or_create_administrator(&admin, &username).await?;
+    if reactivate && !user.is_active() {
+        user = users::reactivate(&admin, user.id).await?;
+        eprintln!("deputy: reactivated {}", user.spec.username);
+    }
     if !user.is_administrator() {
         eprintln!("deputy: this user is not an administrator, and the link does not make them one");
     }
     if !user.is_active() {
-        eprintln!("deputy: this user is {}, and cannot sign in until active", user.state.status);
+        eprintln!(
+            "deputy: this user is {}, and cannot sign in until active; add --reactivate",
+            user.state.status
+        );
     }
     println!("{}", enrolment::create_link(&admin, user.id).await?.url);
     Ok(())

@@ -8,6 +8,7 @@ pub mod fleet;
 pub mod gate;
 pub mod oauth;
 pub mod people;
+pub mod scim;
 pub mod tenancy;
 
 #[cfg(test)]

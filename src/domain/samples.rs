@@ -19,6 +19,7 @@ use crate::domain::common::state::State;
 use crate::domain::common::time::Timestamps;
 use crate::domain::fleet::activity::ActivityHistory;
 use crate::domain::fleet::agent::{Agent, AgentStatus, Provenance};
+use crate::domain::fleet::ownership::OwnerStatus;
 use crate::domain::fleet::role::{Role, RoleId};
 use crate::domain::fleet::trust::{AgentTrust, Score};
 use crate::domain::oauth::resource::Resource;
@@ -61,6 +62,8 @@ pub fn agent(mut spec: Value) -> Agent {
         sponsor: "ops@example.com".into(),
         reviewed_at: None,
         token_epoch: 0,
+        owner_status: OwnerStatus::Active,
+        suspended_with_owner: false,
         timestamps: Timestamps::new(*NOW),
     }
 }
@@ -107,6 +110,8 @@ pub fn user(scopes: &[&str]) -> User {
         issuer_id: Uuid::nil().into(),
         spec: from_value(json!({"username": "ada@example.com", "scopes": scopes})).unwrap(),
         state: State::new(UserStatus::Active, *NOW),
+        provisioning: Default::default(),
+        tokens_revoked_at: None,
         timestamps: Timestamps::new(*NOW),
     }
 }

@@ -10,6 +10,7 @@ mod oauth;
 mod pages;
 mod router;
 mod runtime;
+mod scim;
 
 pub use self::runtime::certificate::Certificates;
 pub use self::runtime::metrics::serve as serve_metrics;

@@ -11,7 +11,7 @@ use crate::http::common::dialect::Dialect;
 use crate::http::common::extract::RequestContext;
 use crate::http::common::problem::{Problem, Result};
 use crate::http::common::routes::Routes;
-use crate::http::{agent_auth, aid, governance, management, oauth, pages};
+use crate::http::{agent_auth, aid, governance, management, oauth, pages, scim};
 use crate::service::runtime::rate_limits::{self, AnonymousRequest};
 use crate::service::{App, Error};
 
@@ -32,6 +32,7 @@ pub fn router(app: App) -> Router {
         .route("/readyz", get(ready))
         .route("/openapi.json", get(openapi))
         .merge(documented)
+        .merge(scim::routes())
         .merge(pages::routes())
         .into_router()
         .fallback(async || Problem::from(Error::NotFound("route")))

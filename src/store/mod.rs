@@ -9,6 +9,7 @@ pub mod fleet;
 pub mod oauth;
 pub mod people;
 pub mod runtime;
+pub mod scim;
 pub mod tenancy;
 
 pub use runtime::connect::{ConnectConfig, ConnectTarget};

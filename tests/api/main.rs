@@ -12,6 +12,7 @@ mod management;
 mod oauth;
 mod people;
 mod providers;
+mod provisioning;
 mod releases;
 mod runtime;
 mod secretless;

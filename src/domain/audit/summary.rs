@@ -112,6 +112,7 @@ impl<'a> ParsedEvent<'a> {
         let count = self.data["count"].as_i64().unwrap_or_default();
         match placeholder {
             "agent" => agent().unwrap_or_else(|| "an agent".into()),
+            "user" if count > 0 => format!("{count} users"),
             "user" => user().unwrap_or_else(|| "a user".into()),
             "member" => agent().or_else(user).unwrap_or_else(|| "a client".into()),
             "about" => after(" for", agent().or_else(user)),

@@ -17,8 +17,17 @@ use super::text::shorten;
 const MAX_DEPTH: usize = 32;
 
 /// Objects with caller-defined keys. An update replaces them instead of merging into them.
-const REPLACED_WHOLE: [&str; 8] =
-    ["claims", "jwks", "metadata", "custom_fields", "links", "input", "output", "arguments"];
+const REPLACED_WHOLE: [&str; 9] = [
+    "claims",
+    "group_roles",
+    "jwks",
+    "metadata",
+    "custom_fields",
+    "links",
+    "input",
+    "output",
+    "arguments",
+];
 
 /// A JSON object from a request, not yet parsed into a typed value.
 #[derive(Debug, Clone, Default)]
@@ -40,6 +49,10 @@ impl Fields {
         let value: Value = super::json::parse(bytes, max_values)
             .map_err(|error| Invalid::new("body", super::json::explain_error(bytes, &error)))?;
         Self::try_from(value)
+    }
+
+    pub fn into_object(self) -> Map<String, Value> {
+        Arc::unwrap_or_clone(self.object)
     }
 
     pub fn reporting_to(self, ignored: IgnoredTracker) -> Self {

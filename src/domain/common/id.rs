@@ -69,6 +69,7 @@ ids! {
     OrganizationId = "org_",
     PasskeyId = "pk_",
     ResourceId = "res_",
+    ScimGroupId = "sgr_",
     SigningKeyId = "sig_",
     TrustedIssuerId = "ti_",
     UserId = "usr_",

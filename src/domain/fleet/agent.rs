@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::ownership::OwnerStatus;
 use super::role::RoleId;
 use super::trust::Score;
 use crate::domain::aid::Address;
@@ -41,6 +42,12 @@ pub struct Agent {
     /// the agent's tokens without relying on the nodes' clocks.
     #[serde(skip)]
     pub token_epoch: i64,
+    /// Postgres keeps this in step with the owner's record.
+    #[serde(skip)]
+    pub owner_status: OwnerStatus,
+    /// Whether the agent is suspended only because its owner was deleted.
+    #[serde(skip)]
+    pub suspended_with_owner: bool,
     #[serde(flatten)]
     pub timestamps: Timestamps,
 }

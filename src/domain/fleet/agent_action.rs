@@ -91,7 +91,7 @@ impl AgentChange {
     pub fn applies_to(&self, agent: &Agent, lifts_blocks: bool) -> bool {
         let status = agent.state.status;
         match self.action {
-            ActionKind::Suspend => status == AgentStatus::Active,
+            ActionKind::Suspend => status == AgentStatus::Active || agent.suspended_with_owner,
             ActionKind::Reactivate => {
                 status == AgentStatus::Suspended || (status == AgentStatus::Blocked && lifts_blocks)
             }
@@ -106,11 +106,17 @@ impl AgentChange {
     pub fn apply(&self, agent: &mut Agent, by: &str, now: Timestamp) {
         let to = |status| StateChange::to(status, self.reason.clone());
         match self.action {
-            ActionKind::Suspend => agent.state.apply(to(AgentStatus::Suspended), by, now),
+            ActionKind::Suspend => {
+                agent.state.apply(to(AgentStatus::Suspended), by, now);
+                agent.suspended_with_owner = false;
+            }
             ActionKind::Reactivate => agent.state.apply(to(AgentStatus::Active), by, now),
             ActionKind::RevokeTokens => agent.token_epoch += 1,
             ActionKind::Review => agent.reviewed_at = Some(now),
-            ActionKind::SetOwner => agent.spec.owner_id = self.owner_id,
+            ActionKind::SetOwner => {
+                agent.spec.owner_id = self.owner_id;
+                agent.lift_suspension_with_owner(by, now);
+            }
         }
         agent.timestamps.touch(now);
     }

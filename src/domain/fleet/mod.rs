@@ -5,6 +5,7 @@ pub mod agent;
 pub mod agent_action;
 pub mod anomaly;
 pub mod lifecycle;
+pub mod ownership;
 pub mod role;
 pub mod trust;
 pub mod verifier;

@@ -13,6 +13,7 @@ use crate::domain::oauth::custom_claims::CustomClaims;
 use crate::domain::oauth::grant_type::Grant;
 use crate::domain::oauth::lineage::LineageLink;
 use crate::domain::people::delegation::Delegation;
+use crate::domain::people::group_roles::UserScopes;
 use crate::domain::people::user::User;
 use crate::domain::tenancy::issuer::Issuer;
 
@@ -90,8 +91,8 @@ impl TokenLimits {
 #[derive(Debug, Clone, Copy)]
 pub struct DelegationContext<'a> {
     pub user: &'a User,
-    /// The scopes come from a trusted issuer's token. The user's own scopes then act only as a
-    /// ceiling, and an empty list does not restrict them.
+    pub user_scopes: &'a UserScopes,
+    /// The scopes come from a trusted issuer's token. The user's scopes then act only as a ceiling.
     pub from_trusted_issuer: bool,
     pub delegation: Option<&'a Delegation>,
     /// The limits of the subject token, code or refresh token that a new token is derived from.

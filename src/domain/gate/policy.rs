@@ -18,7 +18,8 @@ pub fn check_agent_active(
 ) -> Result<(), Refusal> {
     check_issuer(issuer)?;
     let trust = || principal.trust.score_without_failed_attempts();
-    check_agent(principal.agent, principal.agent_auth.as_ref(), trust, now)
+    let stops_with_owner = issuer.settings().stop_agents_with_owner;
+    check_agent(principal.agent, principal.agent_auth.as_ref(), stops_with_owner, trust, now)
 }
 
 /// Checks that the agent is active and may use this grant type. Can be called before a grant does

@@ -29,6 +29,8 @@ pub enum Refusal {
     AbsoluteLifetimeExceeded,
     #[error("the host is {0}")]
     HostInactive(HostStatus),
+    #[error("the agent's owner is not active")]
+    OwnerInactive,
     #[error("the agent's trust score is below its policy's minimum of {0}")]
     TrustScoreTooLow(Score),
     #[error("the agent's tokens have been revoked")]
@@ -70,6 +72,7 @@ impl Refusal {
             | Stopped(_)
             | Terminated(_)
             | DisabledByPolicy
+            | OwnerInactive
             | Expired
             | TrustScoreTooLow(_)
             | SessionExpired
@@ -93,6 +96,7 @@ impl From<&Refusal> for Outcome {
             | Stopped(_)
             | Terminated(_)
             | DisabledByPolicy
+            | OwnerInactive
             | Expired
             | TrustScoreTooLow(_)
             | TokensRevoked

@@ -28,7 +28,7 @@ pub fn resolve(input: &GateInput<'_>, requested: &Scopes) -> Result<Scopes, Refu
 
     let user_scopes = input
         .delegation_context
-        .map(|context| context.limits.map_or(&context.user.spec.scopes, |limits| &limits.scopes));
+        .map(|context| context.limits.map_or(&context.user_scopes.scopes, |limits| &limits.scopes));
     let candidates = assigned_scopes(&input.principal, input.grant)
         .chain(user_scopes.into_iter().flat_map(Scopes::iter));
     let all: Scopes = candidates.filter(|scope| allowed(scope)).cloned().collect();
@@ -53,13 +53,16 @@ fn is_allowed(input: &GateInput<'_>, scope: &str) -> bool {
 
 /// Whether the user has the scope, and every step from them to the agent passes it on.
 fn is_delegated(context: &DelegationContext<'_>, scope: &str) -> bool {
-    let own = &context.user.spec.scopes;
+    let own = context.user_scopes;
     let ancestor_allows = |it: &Ancestor<'_>| {
         it.delegation.scopes.contains(scope)
             && is_allowed_for_agent(&it.principal, it.link.method.grant(), scope)
     };
-    (if context.from_trusted_issuer { own.ceiling_allows(scope) } else { own.contains(scope) })
-        && context.limits.is_none_or(|limits| limits.scopes.contains(scope))
+    (if context.from_trusted_issuer {
+        own.allows_from_provider(scope)
+    } else {
+        own.contains(scope)
+    }) && context.limits.is_none_or(|limits| limits.scopes.contains(scope))
         && context.delegation.is_none_or(|delegation| delegation.scopes.contains(scope))
         && context.ancestors.iter().all(ancestor_allows)
 }

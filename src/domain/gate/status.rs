@@ -13,6 +13,7 @@ use crate::domain::agent_auth::host::HostStatus;
 use crate::domain::agent_auth::session::{AgentAuthStatus, Mode};
 use crate::domain::common::str_enum::str_enum;
 use crate::domain::fleet::agent::{Agent, AgentStatus};
+use crate::domain::fleet::ownership::OwnerStatus;
 use crate::domain::fleet::trust::Score;
 use crate::domain::people::user::User;
 use crate::domain::tenancy::issuer::{Issuer, IssuerStatus};
@@ -29,6 +30,7 @@ pub fn check_issuer(issuer: &Issuer) -> Result<(), Refusal> {
 pub fn check_agent(
     agent: &Agent,
     agent_auth: Option<&AgentAuthContext<'_>>,
+    stops_with_owner: bool,
     trust: impl FnOnce() -> Score,
     now: Timestamp,
 ) -> Result<(), Refusal> {
@@ -38,6 +40,9 @@ pub fn check_agent(
     }
     check_record(status, spec.policy.enabled, spec.expires_at, now)?;
     agent_auth.map_or(Ok(()), check_session_usable)?;
+    if stops_with_owner && agent.owner_status == OwnerStatus::Stopped {
+        return Err(Refusal::OwnerInactive);
+    }
     match spec.policy.min_trust_score {
         Some(minimum) if trust() < minimum => Err(Refusal::TrustScoreTooLow(minimum)),
         Some(_) | None => Ok(()),
@@ -127,7 +132,7 @@ impl EffectiveStatus {
             Stopped(stored) | Terminated(stored) => Self::from(*stored),
             AbsoluteLifetimeExceeded | HostInactive(HostStatus::Revoked) => Self::Revoked,
             Expired | SessionExpired => Self::Expired,
-            IssuerInactive | DisabledByPolicy | HostInactive(_) | UserInactive
+            IssuerInactive | DisabledByPolicy | HostInactive(_) | UserInactive | OwnerInactive
             | TrustScoreTooLow(_) => Self::Suspended,
             TokensRevoked | GrantNotAllowed(_) | DpopRequired | NoRole | ScopeNotAllowed(_)
             | NoScope | InvalidTarget(_) | ResourceDisabled | ApplicationDisabled

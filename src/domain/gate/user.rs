@@ -11,6 +11,7 @@ use crate::domain::common::scope::Scopes;
 use crate::domain::oauth::application::Application;
 use crate::domain::oauth::audience::Audience;
 use crate::domain::oauth::resource::Availability;
+use crate::domain::people::group_roles::UserScopes;
 use crate::domain::people::user::User;
 use crate::domain::tenancy::issuer::Issuer;
 use crate::domain::tenancy::permission::PermissionSet;
@@ -24,6 +25,7 @@ pub const OIDC_SCOPES: [&str; 4] = ["openid", "profile", "email", "offline_acces
 pub struct UserGateInput<'a> {
     pub issuer: &'a Issuer,
     pub user: &'a User,
+    pub user_scopes: &'a UserScopes,
     pub application: &'a Application,
     pub audience: Option<Audience<'a>>,
     /// Whether the audience is Deputy's management API, where scopes are permissions.
@@ -64,7 +66,7 @@ pub fn allowed_scopes(input: &UserGateInput<'_>) -> Result<Scopes, Refusal> {
     }
     let user_has = |scope: &str| match PermissionSet::parse(scope).filter(|_| input.is_management) {
         Some(rights) => input.user.spec.permissions.rights().covers(rights),
-        None => OIDC_SCOPES.contains(&scope) || input.user.spec.scopes.contains(scope),
+        None => OIDC_SCOPES.contains(&scope) || input.user_scopes.contains(scope),
     };
     Ok(input.scopes.filtered(|scope| {
         user_has(scope)

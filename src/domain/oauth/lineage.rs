@@ -5,6 +5,7 @@ use uuid::Uuid;
 
 use super::grant_type::AuthMethod;
 use super::trusted_issuer::{TrustedIssuer, UserLink};
+use crate::domain::Timestamp;
 use crate::domain::common::id::{AgentId, AuthorizationId, DelegationId, LinkId, TrustedIssuerId};
 use crate::domain::common::text::Name;
 use crate::domain::people::user::User;
@@ -28,6 +29,9 @@ pub struct Lineage {
     /// The trusted issuer whose token is the root of the chain.
     #[serde(skip_serializing_if = "is_default")]
     pub source: Option<TrustedSource>,
+    /// The user's `tokens_revoked_at` when that token was accepted.
+    #[serde(skip_serializing_if = "is_default")]
+    pub user_epoch: Option<Timestamp>,
     /// The `jti` of each token that was exchanged along the chain.
     #[serde(skip_serializing_if = "is_default")]
     pub tokens: Vec<Uuid>,

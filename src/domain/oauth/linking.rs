@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::trusted_issuer::{TrustedIssuer, UserLink};
-use crate::domain::common::text::Name;
+use crate::domain::common::text::{FreeObject, Name};
 use crate::domain::people::user::User;
 
 /// The claims that say whether an address is verified. Entra sends `xms_edov`, "email domain owner
@@ -26,6 +26,8 @@ pub enum NotLinked {
     UnmanagedGoogleAccount,
     #[error("no user has that email as their username")]
     NoUser,
+    #[error("several users have that email")]
+    SharedEmail,
     #[error("the user is an administrator, and must be linked explicitly")]
     Administrator,
     #[error("the user is already linked to another subject of this trusted issuer")]
@@ -45,7 +47,9 @@ impl NotLinked {
             | Unverified(_)
             | DomainNotListed
             | UnmanagedGoogleAccount => format!(" ({self})"),
-            NoUser | Administrator | LinkedToAnotherSubject | HasOtherSignIn => String::new(),
+            NoUser | SharedEmail | Administrator | LinkedToAnotherSubject | HasOtherSignIn => {
+                String::new()
+            }
         }
     }
 }
@@ -139,6 +143,17 @@ pub fn needs_userinfo(trusted: &TrustedIssuer, id_token: &Map<String, Value>) ->
     let is_complete = email_of(id_token).is_some()
         && VERIFICATION_CLAIMS.iter().any(|&name| id_token.contains_key(name));
     !is_complete && !trusted.spec.email_domains.is_empty()
+}
+
+/// The profile of a user whom a sign-in creates, from the standard claims.
+pub fn profile_from(claims: &Map<String, Value>) -> FreeObject {
+    let names =
+        [("given_name", "first_name"), ("family_name", "last_name"), ("name", "display_name")];
+    let member = |(claim, key): (&str, &str)| {
+        let name = Name::try_from(claims.get(claim)?.as_str()?.to_owned()).ok()?;
+        Some((key.to_owned(), Value::from(&*name)))
+    };
+    FreeObject::try_from(Map::from_iter(names.into_iter().filter_map(member))).unwrap_or_default()
 }
 
 /// Merges userinfo into the ID token's claims, which take precedence. A source's word on

@@ -13,6 +13,7 @@ pub mod grants;
 pub mod id_token;
 pub mod lineage;
 pub mod linking;
+pub mod logout;
 pub mod resource;
 pub mod signing_key;
 pub mod trusted_issuer;

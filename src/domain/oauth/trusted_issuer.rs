@@ -11,6 +11,7 @@ use crate::domain::common::scope::{Scope, Scopes};
 use crate::domain::common::text::{HttpUrl, Name, deserialize_bounded_list, validated_string};
 use crate::domain::common::time::Timestamps;
 use crate::domain::common::uri;
+use crate::domain::people::group_roles::GroupRoles;
 use crate::domain::people::user::User;
 
 #[derive(Debug, Clone, Serialize, ToSchema)]
@@ -42,6 +43,12 @@ pub struct TrustedIssuerSpec {
     /// a user who has no other way to sign in.
     #[serde(default)]
     pub trust_email: bool,
+    /// Whether a first sign-in with a verified email in `email_domains` creates its user.
+    #[serde(default)]
+    pub create_users: bool,
+    /// The roles whose scopes the members of the issuer's groups have.
+    #[serde(default)]
+    pub group_roles: GroupRoles,
     #[serde(default, deserialize_with = "pasted_key::deserialize_key_set")]
     pub jwks: Option<KeySet>,
     pub jwks_uri: Option<HttpUrl>,

@@ -5,6 +5,7 @@ use rand::seq::IndexedRandom;
 use serde::{Deserialize, Serialize};
 use time::Duration;
 
+use super::group_roles::UserScopes;
 use super::user::User;
 use crate::domain::Timestamp;
 use crate::domain::agent_auth::grant::RequestedCapability;
@@ -145,19 +146,20 @@ impl Question {
         }
     }
 
-    /// Returns the requested scopes, and the subset of them that `user` is able to grant.
-    pub fn scopes_for(&self, user: &User) -> (Scopes, Scopes) {
+    /// Returns the requested scopes, and the subset of them that a user is able to grant.
+    pub fn scopes_for(&self, user_scopes: &UserScopes) -> (Scopes, Scopes) {
         match self {
             Self::Registration { .. } | Self::Capabilities(_) | Self::Claim { .. } => {
                 Default::default()
             }
-            Self::SignIn { scopes, .. } | Self::Consent { scopes, vouched: true, .. } => {
-                (scopes.clone(), scopes.clone())
+            Self::SignIn { scopes, .. } => (scopes.clone(), scopes.clone()),
+            Self::Consent { scopes, vouched: true, .. } => {
+                (scopes.clone(), scopes.filtered(|scope| user_scopes.allows_from_provider(scope)))
             }
             Self::Connection { scopes, .. }
             | Self::Consent { scopes, .. }
             | Self::Device { scopes, .. } => {
-                (scopes.clone(), scopes.filtered(|scope| user.spec.scopes.contains(scope)))
+                (scopes.clone(), scopes.filtered(|scope| user_scopes.contains(scope)))
             }
         }
     }

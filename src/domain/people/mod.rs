@@ -3,6 +3,8 @@
 pub mod answer;
 pub mod approval;
 pub mod delegation;
+pub mod group_roles;
 pub mod organization;
 pub mod passkey;
+pub mod provisioning;
 pub mod user;

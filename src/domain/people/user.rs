@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
+use super::provisioning::Provisioning;
 use crate::domain::Invalid;
+use crate::domain::Timestamp;
 use crate::domain::common::emoji::EmojiId;
 use crate::domain::common::id::{IssuerId, UserId};
 use crate::domain::common::scope::Scopes;
@@ -22,6 +24,11 @@ pub struct User {
     pub spec: UserSpec,
     #[serde(flatten)]
     pub state: State<UserStatus>,
+    #[serde(flatten)]
+    pub provisioning: Provisioning,
+    /// When a provider last revoked all the user's tokens. Each revocation has a later time.
+    #[serde(skip)]
+    pub tokens_revoked_at: Option<Timestamp>,
     #[serde(flatten)]
     pub timestamps: Timestamps,
 }
@@ -67,7 +74,32 @@ str_enum! {
     }
 }
 
+impl UsernameType {
+    /// The type that a username has by its looks.
+    pub fn of(username: &str) -> Self {
+        match username {
+            _ if username.contains('@') => Self::Email,
+            _ if username.starts_with('+') => Self::Phone,
+            _ => Self::UniqueName,
+        }
+    }
+}
+
 impl UserSpec {
+    /// A user with only a username. The caller must still validate it.
+    pub fn named(username: Name) -> Self {
+        Self {
+            username_type: UsernameType::of(&username),
+            username,
+            profile: FreeObject::default(),
+            scopes: Scopes::default(),
+            permissions: Permissions::default(),
+            emoji_id: None,
+            custom_fields: FreeObject::default(),
+            metadata: FreeObject::default(),
+        }
+    }
+
     pub fn validated(self) -> Result<Self, Invalid> {
         let text = &*self.username;
         let (is_valid, rule) = match self.username_type {

@@ -111,6 +111,8 @@ pub struct Settings {
     /// How long a refresh token keeps working after it was first used.
     pub refresh_token_grace_seconds: GraceSeconds,
     pub access_log_days: AccessLogDays,
+    /// Refuse an agent while its owner is not active, and suspend it when its owner is deleted.
+    pub stop_agents_with_owner: bool,
     // AuthPI's settings. They are only stored, so that its clients can read back what they wrote.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access: Option<FreeObject>,
@@ -154,6 +156,7 @@ impl Default for Settings {
             default_resource: None,
             refresh_token_grace_seconds: GraceSeconds(10),
             access_log_days: AccessLogDays::DEFAULT,
+            stop_agents_with_owner: false,
             access: None,
             branding: None,
             portals: None,

@@ -84,9 +84,8 @@ fn refusal_code(refusal: &Refusal) -> &'static str {
         Terminated(AgentStatus::Claimed) => AgentAuthStatus::Claimed,
         Terminated(_) | AbsoluteLifetimeExceeded => AgentAuthStatus::Revoked,
         SessionExpired | Expired => AgentAuthStatus::Expired,
-        IssuerInactive | Stopped(_) | DisabledByPolicy | TrustScoreTooLow(_) | UserInactive => {
-            AgentAuthStatus::Suspended
-        }
+        IssuerInactive | Stopped(_) | DisabledByPolicy | OwnerInactive | TrustScoreTooLow(_)
+        | UserInactive => AgentAuthStatus::Suspended,
         TokensRevoked | GrantNotAllowed(_) | DpopRequired | NoRole | NoScope
         | ApplicationDisabled | NoDelegation | AncestorInactive | ChainTooDeep(_) => {
             return "unauthorized";

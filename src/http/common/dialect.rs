@@ -2,11 +2,15 @@
 
 use axum::Json;
 use axum::http::StatusCode;
-use axum::http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
 use super::problem::{ProblemDetails, sanitize_error_description};
+use crate::domain::StrEnum;
+use crate::domain::scim::ScimType;
+
+pub const SCIM_MEDIA_TYPE: &str = "application/scim+json";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Dialect {
@@ -16,6 +20,7 @@ pub enum Dialect {
     Aid,
     AgentAuth,
     Governance,
+    Scim,
     /// Errors are HTML for a `GET`. Form submissions get the management API's JSON errors.
     Pages,
     /// Also covers every path that is not under an issuer's URL.
@@ -30,6 +35,7 @@ impl Dialect {
         match (segments.next(), segments.next(), segments.next()) {
             (Some("v1"), ..) | (_, None, _) => Self::Management,
             (_, Some("v1"), _) => Self::Governance,
+            (_, Some("scim"), _) => Self::Scim,
             (_, Some("agent_registrations"), _) => Self::Aid,
             (_, Some("agent" | "host" | "capability"), _)
             | (_, Some(".well-known"), Some("agent-configuration")) => Self::AgentAuth,
@@ -66,7 +72,8 @@ impl Dialect {
         let challenge = challenge(status, code)
             .map(|start| [(WWW_AUTHENTICATE, start + &self.challenge_hints(problem))]);
         let retry_after = problem.retry_after.map(|seconds| [(RETRY_AFTER, seconds)]);
-        (status, challenge, retry_after, Json(body)).into_response()
+        let media_type = (self == Self::Scim).then_some([(CONTENT_TYPE, SCIM_MEDIA_TYPE)]);
+        (status, challenge, retry_after, media_type, Json(body)).into_response()
     }
 
     /// Repeats in the challenge the members that tell a client which token to get (RFC 6750 §3 and
@@ -110,6 +117,15 @@ impl Dialect {
             }),
             Self::AgentAuth => json!({"error": code, "message": message}),
             Self::Governance => json!({"error": {"code": code, "message": message}}),
+            Self::Scim => {
+                let schema = "urn:ietf:params:scim:api:messages:2.0:Error";
+                let mut body =
+                    json!({"schemas": [schema], "status": status.as_str(), "detail": message});
+                if let Some(scim_type) = ScimType::parse(code) {
+                    body["scimType"] = json!(scim_type);
+                }
+                body
+            }
             Self::Management | Self::Pages => {
                 let mut body = json!({
                     "error": code,
@@ -130,6 +146,7 @@ impl Dialect {
 
     fn default_error_code(self, status: StatusCode) -> &'static str {
         match (self, status.as_u16()) {
+            (Self::Scim, 400) => ScimType::InvalidValue.as_str(),
             (Self::OAuth, 401) => "invalid_client",
             (Self::OAuth, 400 | 405 | 408 | 413 | 415) | (_, 400) => "invalid_request",
             (Self::AgentAuth, 401) => "authentication_required",

@@ -191,6 +191,7 @@ path_ids! {
     PasskeyId = "passkey",
     ResourceId = "resource",
     RoleId = "role",
+    ScimGroupId = "group",
     TrustedIssuerId = "trusted_issuer",
     UserId = "user",
     VerifierId = "verifier",

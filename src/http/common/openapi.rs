@@ -80,7 +80,7 @@ impl Api {
                 },
                 "securitySchemes": {
                     "bearer": {"type": "http", "scheme": "bearer", "description": "`key_…:secret`"},
-                    "signed": {"type": "http", "scheme": "bearer", "description": "A host's or an agent's JWT."},
+                    "signed": {"type": "http", "scheme": "bearer", "description": "A host's, an agent's or a trusted issuer's JWT."},
                     "basic": {"type": "http", "scheme": "basic", "description": "An id and its secret."},
                 },
             },
@@ -140,7 +140,8 @@ impl OperationDoc {
         Self { security: Some(json!([])), ..self }
     }
 
-    /// Marks the operation as requiring a JWT signed by an Agent Auth host or agent.
+    /// Marks the operation as requiring a JWT signed by an Agent Auth host or agent, or by a trusted
+    /// issuer.
     pub fn signed(self) -> Self {
         Self { security: Some(json!([{"signed": []}])), ..self }
     }

@@ -48,5 +48,8 @@ async fn delete(admin: IssuerAdmin, Id(id): Id<TrustedIssuerId>) -> Result<NoCon
 fn report_ignored_fields(fields: &Fields, trusted: &TrustedIssuer) {
     if trusted.spec.client_id.is_none() {
         fields.report_ignored("client_secret");
+        if trusted.spec.create_users {
+            fields.report_ignored("create_users");
+        }
     }
 }

@@ -13,12 +13,14 @@ use super::metadata::{AidMetadata, PublishedKeys, ResourceMetadata, ServerMetada
 use crate::crypto::external_keys::ALGORITHMS;
 use crate::domain::gate::user::OIDC_SCOPES;
 use crate::domain::oauth::grant_type::Grant;
+use crate::domain::oauth::logout::REVOCATION_JWT_TYPE;
 use crate::domain::oauth::signing_key::JWKS_MAX_AGE;
 use crate::domain::people::approval::POLL_INTERVAL;
 use crate::domain::tenancy::issuer::ClientRegistration;
 use crate::http::common::extract::{IssuerName, RequestContext};
 use crate::http::common::problem::{Problem, Result};
 use crate::service::oauth::signing_keys;
+use crate::service::people::provider_logout::REVOCATION_PATH;
 use crate::service::runtime::directory::{self, CachedIssuer};
 use crate::service::runtime::rate_limits::{self, AnonymousRequest};
 use crate::service::{App, Error};
@@ -76,6 +78,8 @@ pub async fn metadata(DiscoveryIssuer(tenant): DiscoveryIssuer) -> Cacheable<Ser
         token_endpoint: url("/oauth/token"),
         introspection_endpoint: url("/oauth/introspect"),
         revocation_endpoint: url("/oauth/revoke"),
+        global_token_revocation_endpoint: url(REVOCATION_PATH),
+        global_token_revocation_endpoint_auth_methods_supported: vec![REVOCATION_JWT_TYPE],
         device_authorization_endpoint: url("/device/code"),
         userinfo_endpoint: url("/userinfo"),
         jwks_uri: url("/.well-known/jwks.json"),

@@ -64,7 +64,7 @@ fn refusal_status_and_code(grant: Grant, refusal: &Refusal) -> (StatusCode, &'st
         | Grant::AgentAuth => INVALID_CLIENT,
     };
     match refusal {
-        IssuerInactive | Stopped(_) | DisabledByPolicy | TrustScoreTooLow(_) => {
+        IssuerInactive | Stopped(_) | DisabledByPolicy | OwnerInactive | TrustScoreTooLow(_) => {
             in_aid(StatusCode::FORBIDDEN, "agent_suspended")
         }
         Pending => in_aid(BAD_REQUEST, "registration_pending"),

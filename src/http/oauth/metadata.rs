@@ -16,6 +16,8 @@ pub struct ServerMetadata {
     pub token_endpoint: String,
     pub introspection_endpoint: String,
     pub revocation_endpoint: String,
+    pub global_token_revocation_endpoint: String,
+    pub global_token_revocation_endpoint_auth_methods_supported: Vec<&'static str>,
     pub device_authorization_endpoint: String,
     pub userinfo_endpoint: String,
     pub jwks_uri: String,

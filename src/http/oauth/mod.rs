@@ -4,6 +4,7 @@ mod discovery;
 mod errors;
 mod forward_auth;
 mod introspect;
+mod logout;
 mod metadata;
 mod register;
 mod request;
@@ -18,6 +19,7 @@ pub use self::token::ScopeAndResourceParams;
 use crate::domain::oauth::client_metadata::ClientMetadata;
 use crate::http::common::dialect::Dialect;
 use crate::http::common::openapi::{Api, doc};
+use crate::service::people::provider_logout::{LOGOUT_PATH, REVOCATION_PATH};
 
 pub fn api() -> Api {
     let document = |summary| doc(summary).public();
@@ -54,6 +56,18 @@ pub fn api() -> Api {
             "/oauth/register",
             register::register,
             document("Register a client (RFC 7591)").body::<ClientMetadata>(),
+        )
+        .post(
+            REVOCATION_PATH,
+            logout::revoke_all,
+            doc("Revoke all of a person's tokens, for a trusted issuer")
+                .signed()
+                .body::<logout::GlobalRevocation>(),
+        )
+        .post(
+            LOGOUT_PATH,
+            logout::backchannel,
+            document("End a person's sessions, for a trusted issuer").form::<logout::LogoutForm>(),
         )
         .get("/userinfo", userinfo::userinfo, doc("Claims about the person"))
         .post("/userinfo", userinfo::userinfo, doc("Claims about the person"));

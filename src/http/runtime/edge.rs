@@ -186,7 +186,7 @@ fn log(
 ) {
     let message = || {
         let may_quote_input = match Dialect::from_path(path) {
-            Dialect::Management | Dialect::Governance => true,
+            Dialect::Management | Dialect::Governance | Dialect::Scim => true,
             Dialect::AgentAuth => path.ends_with("execute") && status != StatusCode::UNAUTHORIZED,
             Dialect::OAuth | Dialect::ForwardAuth | Dialect::Aid | Dialect::Pages => false,
         };

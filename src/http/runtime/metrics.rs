@@ -30,6 +30,7 @@ pub(in crate::http) fn route_class(path: &str) -> &'static str {
         (_, Some(".well-known" | "jwks.json")) => "discovery",
         (_, Some("agent_registrations")) => "aid",
         (_, Some("agent" | "host" | "capability")) => "agent_auth",
+        (_, Some("scim")) => "scim",
         (_, Some("console" | "account")) => "console",
         _ => "other",
     }

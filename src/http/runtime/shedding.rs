@@ -159,7 +159,7 @@ fn workload(dialect: Dialect, request: &Request) -> Workload {
         Dialect::OAuth | Dialect::ForwardAuth | Dialect::AgentAuth | Dialect::Aid => {
             return Workload::Protocol;
         }
-        Dialect::Management | Dialect::Governance => true,
+        Dialect::Management | Dialect::Governance | Dialect::Scim => true,
         Dialect::Pages => matches!(path.split('/').nth(2), Some("console" | "account")),
     };
     let has_credentials = headers.contains_key(AUTHORIZATION) || headers.contains_key(COOKIE);

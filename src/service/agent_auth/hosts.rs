@@ -137,9 +137,30 @@ pub(in crate::service) async fn activate_with_spec(
 
 pub async fn update(admin: &IssuerAdmin, id: HostId, fields: &Fields) -> Result<Host> {
     let mut tx = admin.begin_write(Area::Hosts).await?;
-    let mut host = tx.edit::<Host>(admin.issuer(), id).await?;
+    let host = tx.edit::<Host>(admin.issuer(), id).await?;
     let spec = fields.merge_patch(&host.spec)?;
     validate(&mut tx, admin, Some(&host.spec), &spec).await?;
+    let host = apply_spec(&mut tx, host, spec).await?;
+    tx.commit().await?;
+    Ok(host)
+}
+
+/// Unlinks the user's hosts, which revokes the agents that act for the user.
+pub(in crate::service) async fn unlink_all_from(
+    tx: &mut AuditedTx<'_>,
+    issuer: IssuerId,
+    user: UserId,
+) -> Result<()> {
+    for host in hosts::lock_linked_to(tx.db(), issuer, user).await? {
+        if host.state.status != HostStatus::Revoked {
+            let spec = HostSpec { user_id: None, ..host.spec.clone() };
+            apply_spec(tx, Edit::new(host), spec).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn apply_spec(tx: &mut AuditedTx<'_>, mut host: Edit<Host>, spec: HostSpec) -> Result<Host> {
     host.apply_admin_update(spec);
     let has_lost_its_user = host.before.spec.user_id.is_some() && host.spec.user_id.is_none();
     if has_lost_its_user
@@ -152,9 +173,7 @@ pub async fn update(admin: &IssuerAdmin, id: HostId, fields: &Fields) -> Result<
             tx.now,
         );
     }
-    let host = save(&mut tx, host).await?;
-    tx.commit().await?;
-    Ok(host)
+    save(tx, host).await
 }
 
 async fn validate(

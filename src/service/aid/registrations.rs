@@ -102,7 +102,7 @@ pub(in crate::service) async fn apply_decision(
     agent.spec.role_id = role_id.or(old.role_id);
     agent.spec.owner_id = old.owner_id.or(tx.audit_context.user());
     agent.sponsor = tx.audit_context.actor.name.clone();
-    agents::validate(tx.db(), Some(&old), &mut agent).await?;
+    agents::validate(tx, Some(&old), &mut agent).await?;
     agents::set_status(tx, &mut agent, AgentStatus::Active, TransitionSource::Approval)?;
     let agent = tx.save(agent).await?;
     verifiers::attach(tx, &agent, VerifierSpec::default(), key.clone()).await.map(drop)

@@ -18,6 +18,7 @@ use crate::domain::oauth::trusted_issuer::{TrustedIssuer, UserLink};
 use crate::domain::people::delegation::Delegation;
 use crate::domain::people::organization::{Group, MemberId, Membership, Organization};
 use crate::domain::people::user::User;
+use crate::domain::scim::group::ScimGroup;
 use crate::domain::tenancy::api_key::ApiKey;
 use crate::domain::tenancy::issuer::Issuer;
 use crate::domain::tenancy::permission::Area;
@@ -91,6 +92,8 @@ audited! {
         |it| EventSubject::in_issuer(it.issuer_id).with_id("trusted_issuer_id", it.id);
     UserLink: Users, [UserLinkCreated, UserLinkUpdated, UserLinkDeleted],
         |it| EventSubject::in_issuer(it.issuer_id).user(it.user_id);
+    ScimGroup: Users, [ScimGroupCreated, ScimGroupUpdated, ScimGroupDeleted],
+        |it| EventSubject::in_issuer(it.issuer_id).with_id("scim_group_id", it.id);
     Delegation: Delegations, [DelegationCreated, DelegationUpdated],
         |it| EventSubject::in_issuer(it.issuer_id).agent(it.agent_id).user(it.user_id).with_id("delegation_id", it.id);
     Anomaly: Agents, [AgentAnomalyDetected, AgentAnomalyResolved],

@@ -14,6 +14,7 @@ use crate::domain::audit::event::{Actor, Event, EventSubject};
 use crate::domain::common::id::{AccountId, IssuerId, UserId};
 use crate::domain::tenancy::permission::Area;
 use crate::domain::{EventKind, Timestamp};
+use crate::service::people::groups;
 use crate::service::{App, Error, OrNotFound, Result};
 use crate::store::runtime::idempotency::{self, Attempt};
 use crate::store::runtime::record;
@@ -170,7 +171,7 @@ impl<'a> AuditedTx<'a> {
         // still shrink or disable records.
         let is_longer = |(name, old): (&String, &Value)| {
             !matches!(name.as_str(), "status" | "public")
-                && data[name].to_string().len() > old.to_string().len()
+                && (name == "group_roles" || data[name].to_string().len() > old.to_string().len())
         };
         if data["previous"].as_object().into_iter().flatten().any(is_longer) {
             self.mark_issuer_grown(&after);
@@ -222,6 +223,7 @@ impl<'a> AuditedTx<'a> {
                 let things = "MiB of roles, resources, capabilities and trusted issuers in all";
                 return Err(Error::limit_reached("an issuer", MAX_CACHED_MIB, things));
             }
+            groups::check_scope_limit(self.db(), issuer).await?;
         }
         Ok(())
     }

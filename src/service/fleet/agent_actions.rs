@@ -103,7 +103,9 @@ pub async fn undo(
     if action.action != ActionKind::Suspend {
         return Err(Error::Conflict(format!("only suspend can be undone, not {}", action.action)));
     }
-    let ids = agent_actions::agents_suspended_by(&action).ids(tx.db(), MAX_AGENTS, true).await?;
+    let stops_with_owner = admin.tenant.settings().stop_agents_with_owner;
+    let suspended = agent_actions::agents_suspended_by(&action, stops_with_owner);
+    let ids = suspended.ids(tx.db(), MAX_AGENTS, true).await?;
     let change = &AgentChange { action: ActionKind::Reactivate, reason, owner_id: None };
     let pass = Pass { id: Some(id), change, effective_status: None, lifts_blocks: false };
     let (count, _) = pass.run(admin, &mut tx, &ids).await?;

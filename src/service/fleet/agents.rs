@@ -7,6 +7,7 @@ use crate::domain::common::state::{State, StateChange};
 use crate::domain::common::text::Note;
 use crate::domain::common::time::Timestamps;
 use crate::domain::fleet::agent::{Agent, AgentSpec, AgentStatus, Provenance, TransitionSource};
+use crate::domain::fleet::ownership::OwnerStatus;
 use crate::domain::fleet::role::Role;
 use crate::domain::oauth::grant_type::Grant;
 use crate::domain::people::organization::MemberId;
@@ -16,8 +17,8 @@ use crate::domain::{EventKind, Fields, Invalid};
 use crate::service::people::sign_in::SignedInUser;
 use crate::service::people::{approvals, emoji, members};
 use crate::service::{AuditedTx, Edit, Error, IssuerAdmin, OrNotFound, Result};
+use crate::store;
 use crate::store::runtime::record;
-use crate::store::{self, Db};
 
 pub async fn create(admin: &IssuerAdmin, fields: &Fields) -> Result<Agent> {
     let mut tx = admin.begin_write(Area::Agents).await?;
@@ -53,12 +54,14 @@ pub(in crate::service) fn build(
         sponsor: tx.audit_context.actor.name.clone(),
         reviewed_at: None,
         token_epoch: 0,
+        owner_status: OwnerStatus::Active,
+        suspended_with_owner: false,
         timestamps: Timestamps::new(tx.now),
     }
 }
 
 pub(in crate::service) async fn insert(tx: &mut AuditedTx<'_>, mut agent: Agent) -> Result<Agent> {
-    validate(tx.db(), None, &mut agent).await?;
+    validate(tx, None, &mut agent).await?;
     tx.create(&agent).await?;
     Ok(agent)
 }
@@ -71,7 +74,7 @@ pub async fn update(admin: &IssuerAdmin, id: AgentId, fields: &Fields) -> Result
     if agent.spec.security_fields_differ_from(&old) {
         admin.require_recent_sign_in()?;
     }
-    validate(tx.db(), Some(&old), &mut agent).await?;
+    validate(&mut tx, Some(&old), &mut agent).await?;
 
     let state: StateChange<AgentStatus> = fields.parse()?;
     // Going from blocked to suspended loosens access, because there are more ways to lift a
@@ -104,18 +107,22 @@ pub(in crate::service) fn apply_status_change(
         }
         None => {}
     }
+    agent.suspended_with_owner &= state.status.is_none();
     agent.state.apply(state, &tx.audit_context.actor.id, tx.now);
     Ok(())
 }
 
-/// Validates the agent's spec and the records that it refers to, and reserves its emoji id. `old`
-/// is the previous spec, if the agent already exists.
+/// Validates the agent's spec and the records that it refers to, reserves its emoji id, and takes
+/// note of a new owner. `old` is the previous spec, if the agent already exists.
 pub(in crate::service) async fn validate(
-    db: &mut Db,
+    tx: &mut AuditedTx<'_>,
     old: Option<&AgentSpec>,
     agent: &mut Agent,
 ) -> Result<()> {
-    let (issuer, spec) = (agent.issuer_id, &mut agent.spec);
+    if agent.spec.owner_id != old.and_then(|old| old.owner_id) {
+        apply_new_owner(tx, agent).await?;
+    }
+    let (db, issuer, spec) = (tx.db(), agent.issuer_id, &mut agent.spec);
     let role = match spec.role_id {
         Some(id) => {
             let role = record::find::<Role>(db, issuer, id).await?;
@@ -123,11 +130,6 @@ pub(in crate::service) async fn validate(
         }
         None => None,
     };
-    if let Some(owner) = spec.owner_id
-        && record::find::<User>(db, issuer, owner).await?.is_none()
-    {
-        return Err(Error::invalid("owner_id", "is not a user of this issuer"));
-    }
     if spec.grant_types.contains(&Grant::AgentIdentity) && spec.address.is_none() {
         return Err(Error::invalid("address", "is required for the AID grant"));
     }
@@ -153,6 +155,17 @@ pub(in crate::service) async fn validate(
         }
     }
     emoji::assign(db, issuer, old.and_then(|old| old.emoji_id.as_ref()), &mut spec.emoji_id).await
+}
+
+async fn apply_new_owner(tx: &mut AuditedTx<'_>, agent: &mut Agent) -> Result<()> {
+    let id = agent.spec.owner_id;
+    let owner = record::find_many::<User>(tx.db(), agent.issuer_id, id.as_slice()).await?.pop();
+    if id.is_some() && owner.is_none() {
+        return Err(Error::invalid("owner_id", "is not a user of this issuer"));
+    }
+    agent.owner_status = OwnerStatus::of(owner.as_ref());
+    agent.lift_suspension_with_owner(&tx.audit_context.actor.id, tx.now);
+    Ok(())
 }
 
 /// Records that a person has reviewed the agent's purpose, owner and permissions.

@@ -4,6 +4,7 @@ use crate::domain::Timestamp;
 use crate::domain::agent_auth::host::Host;
 use crate::domain::agent_auth::session::AgentSession;
 use crate::domain::fleet::agent::{Agent, Provenance};
+use crate::domain::fleet::ownership::OwnerStatus;
 use crate::domain::fleet::trust::{AgentTrust, Score};
 use crate::domain::gate::status::{EffectiveState, check_agent, check_issuer};
 use crate::domain::gate::{AgentAuthContext, Refusal};
@@ -11,8 +12,8 @@ use crate::domain::people::user::User;
 use crate::domain::tenancy::issuer::Issuer;
 use crate::service::runtime::directory::load_trust_inputs;
 use crate::service::{Error, Result};
-use crate::store::Db;
 use crate::store::runtime::record;
+use crate::store::{self, Db};
 
 /// An agent's effective status, and its session if it is an Agent Auth agent.
 pub type StateAndSession = (EffectiveState, Option<AgentSession>);
@@ -32,6 +33,7 @@ pub async fn load_all(
     let ids: Vec<_> = sessions.iter().filter_map(|session| session.user_id).collect();
     let users = record::find_many::<User>(db, issuer.id, &ids).await?;
 
+    let stops_with_owner = issuer.settings().stop_agents_with_owner;
     let mut states = Vec::with_capacity(agents.len());
     for agent in agents {
         let session = sessions.extract_if(.., |session| session.id == agent.id).next();
@@ -43,7 +45,7 @@ pub async fn load_all(
             }
             None => None,
         };
-        let outcome = check(db, agent, context.as_ref(), now).await?;
+        let outcome = check(db, agent, context.as_ref(), stops_with_owner, now).await?;
         states.push((outcome.and(check_issuer(issuer)).into(), session));
     }
     Ok(states)
@@ -59,7 +61,12 @@ pub async fn of_hosted_agent(
     now: Timestamp,
 ) -> Result<EffectiveState> {
     let user = record::find_many::<User>(db, agent.issuer_id, session.user_id.as_slice()).await?;
-    Ok(check(db, agent, Some(&context(session, host, user.first(), now)), now).await?.into())
+    let stops_with_owner = agent.owner_status == OwnerStatus::Stopped && {
+        let issuer = store::tenancy::issuers::find_with_revision(db, agent.issuer_id).await?;
+        issuer.is_some_and(|(issuer, _)| issuer.settings().stop_agents_with_owner)
+    };
+    let context = context(session, host, user.first(), now);
+    Ok(check(db, agent, Some(&context), stops_with_owner, now).await?.into())
 }
 
 fn context<'a>(
@@ -76,6 +83,7 @@ async fn check(
     db: &mut Db,
     agent: &Agent,
     context: Option<&AgentAuthContext<'_>>,
+    stops_with_owner: bool,
     now: Timestamp,
 ) -> Result<Result<(), Refusal>> {
     let mut score = Score::default();
@@ -84,5 +92,5 @@ async fn check(
         let trust = AgentTrust::new(agent.timestamps.created_at, &history, owner, now);
         score = trust.score_without_failed_attempts();
     }
-    Ok(check_agent(agent, context, || score, now))
+    Ok(check_agent(agent, context, stops_with_owner, || score, now))
 }

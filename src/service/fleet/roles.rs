@@ -4,6 +4,7 @@ use crate::domain::Fields;
 use crate::domain::common::id::IssuerId;
 use crate::domain::common::time::Timestamps;
 use crate::domain::fleet::role::{Role, RoleId, RoleSpec};
+use crate::domain::oauth::trusted_issuer::TrustedIssuer;
 use crate::domain::tenancy::permission::Area;
 use crate::service::{AuditedTx, Error, IssuerAdmin, Result};
 use crate::store;
@@ -49,5 +50,12 @@ pub async fn delete(admin: &IssuerAdmin, id: RoleId) -> Result<()> {
     let mut tx = admin.begin_write(Area::Roles).await?;
     let role = tx.edit::<Role>(admin.issuer(), id).await?;
     tx.delete(&*role).await?;
+    let trusted_issuers = record::all::<TrustedIssuer>(tx.db(), admin.issuer()).await?;
+    if let Some(trusted) =
+        trusted_issuers.iter().find(|it| it.spec.group_roles.roles().any(|role| role == id))
+    {
+        let provider = trusted.label();
+        return Err(Error::Conflict(format!("the group_roles of {provider} still name this role")));
+    }
     tx.commit().await
 }

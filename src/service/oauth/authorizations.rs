@@ -149,6 +149,7 @@ fn scopes_for_application(
     let scopes = user::allowed_scopes(&user::UserGateInput {
         issuer: &tenant.issuer,
         user: &person.user,
+        user_scopes: &tenant.user_scopes(&person.user),
         application,
         audience: resource.map(|identifier| tenant.audience(identifier)),
         is_management: tenant.is_management(resource),
@@ -192,6 +193,7 @@ async fn scopes_for_agent(
         is_dpop_bound: true,
         delegation_context: Some(DelegationContext {
             user: &person.user,
+            user_scopes: &snapshot.tenant.user_scopes(&person.user),
             from_trusted_issuer: false,
             delegation: None,
             limits: None,

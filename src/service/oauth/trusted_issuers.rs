@@ -8,6 +8,7 @@ use crate::domain::Fields;
 use crate::domain::common::id::TrustedIssuerId;
 use crate::domain::common::text::{HttpUrl, Note};
 use crate::domain::common::time::Timestamps;
+use crate::domain::fleet::role::{Role, RoleId};
 use crate::domain::oauth::trusted_issuer::{TrustedIssuer, TrustedIssuerSpec};
 use crate::domain::tenancy::issuer::Issuer;
 use crate::domain::tenancy::permission::{Access, Area};
@@ -42,6 +43,7 @@ pub(in crate::service) async fn insert(
     let mut trusted = TrustedIssuer { id, issuer_id, spec, sealed_client_secret: None, timestamps };
     validate_and_seal_secret(tx.app, issuer, &mut trusted, fields)?;
     tx.lock::<Issuer>(issuer.account_id, issuer_id).await?;
+    resolve_group_roles(tx, &mut trusted).await?;
     if record::count::<TrustedIssuer>(tx.db(), issuer_id).await? >= MAX_TRUSTED_ISSUERS {
         return Err(Error::limit_reached("an issuer", MAX_TRUSTED_ISSUERS, "trusted issuers"));
     }
@@ -76,11 +78,40 @@ pub(in crate::service) async fn apply_change(
         ));
     }
     validate_and_seal_secret(tx.app, issuer, trusted, fields)?;
+    resolve_group_roles(tx, trusted).await?;
     if trusted.before.spec.client_id.is_some() && trusted.spec.client_id.is_none() {
         store::oauth::trusted_issuers::sign_out_linked(tx.db(), issuer.id, trusted.id, None)
             .await?;
     }
     Ok(())
+}
+
+/// Adds a role to those that a group gives, or takes it away.
+pub async fn map_group(
+    admin: &IssuerAdmin,
+    id: TrustedIssuerId,
+    (group, role): (&str, RoleId),
+    is_given: bool,
+) -> Result<TrustedIssuer> {
+    let mut tx = begin_privileged_write(admin).await?;
+    let mut trusted = tx.edit::<TrustedIssuer>(admin.issuer(), id).await?;
+    let others = trusted.before.spec.group_roles.roles_of(group).filter(|&other| other != role);
+    let roles: Vec<_> = others.chain(is_given.then_some(role)).collect();
+    trusted.spec.group_roles.set(group, roles);
+    // Parsing again checks the mapping's size.
+    trusted.spec = Fields::default().merge_patch(&trusted.spec)?;
+    resolve_group_roles(&mut tx, &mut trusted).await?;
+    tx.save_and_commit(trusted).await
+}
+
+async fn resolve_group_roles(tx: &mut AuditedTx<'_>, trusted: &mut TrustedIssuer) -> Result<()> {
+    if trusted.spec.group_roles.is_empty() {
+        return Ok(());
+    }
+    // Deleting a role locks its issuer too, so it either is seen here or sees this mapping.
+    tx.lock::<Issuer>(tx.audit_context.account, trusted.issuer_id).await?;
+    let roles = record::all::<Role>(tx.db(), trusted.issuer_id).await?;
+    trusted.spec.group_roles.resolve(&roles).map_err(|why| Error::invalid("group_roles", why))
 }
 
 /// Deletes the trusted issuer and its user links, and signs the linked users out.
@@ -120,6 +151,9 @@ fn validate_and_seal_secret(
             "audience",
             "is required, unless there is a client_id for signing in",
         ));
+    }
+    if spec.create_users && spec.email_domains.is_empty() {
+        return Err(Error::invalid("email_domains", "must not be empty if create_users is true"));
     }
     if spec.jwks.is_some() && spec.jwks_uri.is_some() {
         return Err(Error::invalid("jwks_uri", "cannot be given together with jwks"));

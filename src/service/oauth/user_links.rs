@@ -5,13 +5,16 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use crate::crypto::random;
-use crate::domain::common::id::{LinkId, UserId};
+use crate::domain::common::id::{IssuerId, LinkId, UserId};
 use crate::domain::common::text::{ExternalId, Name};
 use crate::domain::common::time::Timestamps;
-use crate::domain::oauth::linking::{NotLinked, asserted_email, may_link_by_email, subject_of};
+use crate::domain::oauth::linking::{
+    NotLinked, asserted_email, may_link_by_email, profile_from, subject_of,
+};
 use crate::domain::oauth::trusted_issuer::{TrustedIssuer, UserLink};
-use crate::domain::people::user::User;
+use crate::domain::people::user::{User, UserSpec};
 use crate::domain::tenancy::permission::Area;
+use crate::service::people::users;
 use crate::service::runtime::directory::CachedIssuer;
 use crate::service::{App, AuditContext, AuditedTx, Error, IssuerAdmin, OrNotFound, Result};
 use crate::store;
@@ -55,10 +58,12 @@ pub async fn link(
 /// Deletes the link and signs the user out, so that no session created through the link survives.
 pub async fn unlink(admin: &IssuerAdmin, user: UserId, id: LinkId) -> Result<()> {
     let mut tx = admin.begin_write(Area::Users).await?;
-    admin.edit_user(&mut tx, user).await?;
+    let mut linked = admin.edit_user(&mut tx, user).await?;
     let link = record::find::<UserLink>(tx.db(), admin.issuer(), id).await?;
     let link = link.filter(|link| link.user_id == user).or_not_found()?;
     sign_out_linked_user(&mut tx, &link).await?;
+    linked.provisioning.claimed_groups.forget(link.trusted_issuer_id);
+    record::update(tx.db(), &*linked).await?;
     tx.delete(&link).await?;
     tx.commit().await
 }
@@ -78,12 +83,14 @@ pub(in crate::service) async fn sign_out_linked_user(
 }
 
 /// Finds the user that a trusted issuer's verified claims identify. A subject with no link is
-/// linked by its email address if [`may_link_by_email`] allows it.
+/// linked by its email address if [`may_link_by_email`] allows it. If no user has that address and
+/// `may_create`, a user is created.
 pub async fn find_or_link_user(
     app: &App,
     tenant: &CachedIssuer,
     trusted: &TrustedIssuer,
     claims: &Map<String, Value>,
+    may_create: bool,
 ) -> Result<Result<(User, LinkId), NotLinked>> {
     let Some(subject) = subject_of(claims) else { return Ok(Err(NotLinked::NoSubject)) };
     let mut tx = AuditedTx::begin(app, AuditContext::system(tenant.issuer.account_id)).await?;
@@ -98,11 +105,17 @@ pub async fn find_or_link_user(
         Ok(email) => email,
         Err(why) => return Ok(Err(why)),
     };
-    let Some(user) = store::people::users::find_by_username(tx.db(), issuer, email.address).await?
-    else {
-        return Ok(Err(NotLinked::NoUser));
+    if may_create {
+        // Two first sign-ins of one person would otherwise both try to create them.
+        tx.lock::<TrustedIssuer>(issuer, trusted.id).await?;
+    }
+    let user = match &store::people::users::find_by_email(tx.db(), issuer, email.address).await?[..]
+    {
+        [user] => tx.lock::<User>(issuer, user.id).await?,
+        [] if may_create => create_user(&mut tx, issuer, email.address, claims).await?,
+        [] => return Ok(Err(NotLinked::NoUser)),
+        _ => return Ok(Err(NotLinked::SharedEmail)),
     };
-    let user = tx.lock::<User>(issuer, user.id).await?;
     let links =
         store::oauth::trusted_issuers::list_links_for_user(tx.db(), issuer, user.id).await?;
     // A concurrent request may have created the link meanwhile.
@@ -119,6 +132,20 @@ pub async fn find_or_link_user(
     let link = insert_link(&mut tx, trusted, user.id, subject, false).await?;
     tx.commit().await?;
     Ok(Ok((user, link.id)))
+}
+
+async fn create_user(
+    tx: &mut AuditedTx<'_>,
+    issuer: IssuerId,
+    address: &str,
+    claims: &Map<String, Value>,
+) -> Result<User> {
+    let username =
+        Name::try_from(address.to_owned()).map_err(|why| Error::invalid("email", why))?;
+    let spec = UserSpec { profile: profile_from(claims), ..UserSpec::named(username) };
+    let mut user = users::build(tx, issuer, spec.validated()?);
+    user.provisioning.managed_by_provider = true;
+    users::store_new(tx, user).await
 }
 
 async fn insert_link(

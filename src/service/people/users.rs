@@ -9,6 +9,7 @@ use crate::domain::common::state::{State, StateChange};
 use crate::domain::common::time::Timestamps;
 use crate::domain::fleet::agent::Agent;
 use crate::domain::people::organization::MemberId;
+use crate::domain::people::provisioning::Provisioning;
 use crate::domain::people::user::{User, UserSpec, UserStatus};
 use crate::domain::tenancy::permission::Area;
 use crate::domain::{EventKind, Fields};
@@ -32,14 +33,29 @@ pub async fn create(admin: &IssuerAdmin, fields: &Fields) -> Result<User> {
 pub(in crate::service) async fn insert(
     tx: &mut AuditedTx<'_>,
     issuer_id: IssuerId,
-    mut spec: UserSpec,
+    spec: UserSpec,
     status: StateChange<UserStatus>,
 ) -> Result<User> {
-    emoji::assign(tx.db(), issuer_id, None, &mut spec.emoji_id).await?;
-    let mut state = State::new(UserStatus::Active, tx.now);
-    state.apply(status, &tx.audit_context.actor.id, tx.now);
-    let user =
-        User { id: random::id(), issuer_id, spec, state, timestamps: Timestamps::new(tx.now) };
+    let mut user = build(tx, issuer_id, spec);
+    user.state.apply(status, &tx.audit_context.actor.id, tx.now);
+    store_new(tx, user).await
+}
+
+/// Builds a new active user without storing them.
+pub(in crate::service) fn build(tx: &AuditedTx<'_>, issuer_id: IssuerId, spec: UserSpec) -> User {
+    User {
+        id: random::id(),
+        issuer_id,
+        spec,
+        state: State::new(UserStatus::Active, tx.now),
+        provisioning: Provisioning::default(),
+        tokens_revoked_at: None,
+        timestamps: Timestamps::new(tx.now),
+    }
+}
+
+pub(in crate::service) async fn store_new(tx: &mut AuditedTx<'_>, mut user: User) -> Result<User> {
+    emoji::assign(tx.db(), user.issuer_id, None, &mut user.spec.emoji_id).await?;
     tx.create(&user).await?;
     Ok(user)
 }
@@ -50,6 +66,11 @@ pub async fn update(admin: &IssuerAdmin, id: UserId, fields: &Fields) -> Result<
     let spec = fields.resolve_alias("email", "username").merge_patch(&user.spec)?.validated()?;
     apply_change(admin, &mut tx, &mut user, spec, fields.parse()?).await?;
     tx.save_and_commit(user).await
+}
+
+pub async fn reactivate(admin: &IssuerAdmin, id: UserId) -> Result<User> {
+    update(admin, id, &Fields::default().with("status", UserStatus::Active.to_string().into()))
+        .await
 }
 
 /// Gives the user a new spec and status, and ends the access that the change takes away.
@@ -81,16 +102,29 @@ pub(in crate::service) async fn apply_change(
             user_links::sign_out_linked_user(tx, link).await?;
         }
     }
+    if !user.spec.permissions.rights().covers(user.before.spec.permissions.rights()) {
+        enrolment::revoke_all_created_by(tx, id).await?;
+    }
+    if status.status == Some(UserStatus::Active) && !user.is_active() {
+        admin.require_recent_sign_in()?;
+    }
+    // Even repeating a sync's suspension makes it the administrator's, which no sync lifts.
+    user.provisioning.suspended_by_sync_at.take_if(|_| status.status.is_some());
+    apply_status(tx, user, status).await
+}
+
+/// Gives the user a new status, and ends their sessions if it stops them or lifts a stop.
+pub(in crate::service) async fn apply_status(
+    tx: &mut AuditedTx<'_>,
+    user: &mut Edit<User>,
+    status: StateChange<UserStatus>,
+) -> Result<()> {
+    let id = user.id;
     user.state.apply(status, &tx.audit_context.actor.id, tx.now);
-    if !user.is_active()
-        || !user.spec.permissions.rights().covers(user.before.spec.permissions.rights())
-    {
+    if !user.is_active() {
         enrolment::revoke_all_created_by(tx, id).await?;
     }
     if user.is_active() != user.before.is_active() {
-        if user.is_active() {
-            admin.require_recent_sign_in()?;
-        }
         let kind = if user.is_active() { EventKind::UserUnblocked } else { EventKind::UserBlocked };
         tx.record_event(kind, user.subject(), &user.state);
         store::runtime::expiring_records::delete_for_user(tx.db(), user.issuer_id, id, None)
@@ -101,12 +135,23 @@ pub(in crate::service) async fn apply_change(
 
 /// Deletes the user, revokes their hosts, and leaves their agents without an owner.
 pub async fn delete(admin: &IssuerAdmin, id: UserId) -> Result<()> {
+    delete_if_allowed(admin, id, |user| admin.require_permissions(&user.spec.permissions)).await
+}
+
+/// Like [`delete`]. `check` decides whether the caller may delete the user, who is locked meanwhile.
+pub(in crate::service) async fn delete_if_allowed(
+    admin: &IssuerAdmin,
+    id: UserId,
+    check: impl Fn(&User) -> Result<()>,
+) -> Result<()> {
+    let stops_with_owner = admin.tenant.settings().stop_agents_with_owner;
     let issuer = admin.issuer();
     let (mut tx, user) = loop {
         let mut tx = admin.begin_write_without_reauth(Area::Users).await?;
-        let user = admin.edit_user(&mut tx, id).await?;
+        let user = tx.edit::<User>(issuer, id).await?;
+        check(&user)?;
         hosts::revoke_linked_to(&mut tx, issuer, id).await?;
-        if !orphan_agent_batch(&mut tx, &user).await? {
+        if !orphan_agent_batch(&mut tx, &user, stops_with_owner).await? {
             break (tx, user);
         }
         tx.commit().await?;
@@ -121,13 +166,19 @@ pub async fn delete(admin: &IssuerAdmin, id: UserId) -> Result<()> {
 
 /// Clears the owner of one page of the user's agents, to bound the transaction. Returns true if the
 /// user owns more.
-async fn orphan_agent_batch(tx: &mut AuditedTx<'_>, owner: &User) -> Result<bool> {
+async fn orphan_agent_batch(
+    tx: &mut AuditedTx<'_>,
+    owner: &User,
+    stops_with_owner: bool,
+) -> Result<bool> {
     let filter = AgentFilter { owner_id: Some(owner.id), ..Default::default() };
     let owned = store::fleet::agents::list(owner.issuer_id, &filter, tx.now);
     let page = owned.page(tx.db(), PageRequest::first(BATCH_SIZE)).await?;
     for agent in page.items.iter().rev() {
         let mut agent = Edit::new(tx.lock::<Agent>(owner.issuer_id, agent.id).await?);
-        agent.spec.owner_id.take_if(|id| *id == owner.id);
+        if agent.spec.owner_id == Some(owner.id) {
+            agent.lose_owner(stops_with_owner, &tx.audit_context.actor.id, tx.now);
+        }
         tx.save(agent).await?;
     }
     Ok(page.next_cursor.is_some())

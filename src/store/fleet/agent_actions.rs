@@ -20,9 +20,12 @@ pub fn agents_with_ids(issuer: IssuerId, ids: &[AgentId]) -> Listing<Agent> {
     Listing::for_tenant(issuer).and("id = ANY (?)", Some(ids))
 }
 
-/// The agents that the action suspended, and whose status nobody has touched since.
-pub fn agents_suspended_by(action: &AgentAction) -> Listing<Agent> {
-    Listing::for_tenant(action.issuer_id).and("suspended_by_action = ?", Some(action.id))
+/// The agents that the action suspended, and whose status nobody has touched since. If agents stop
+/// with their owner, the owner's deletion counts as a later stop.
+pub fn agents_suspended_by(action: &AgentAction, stops_with_owner: bool) -> Listing<Agent> {
+    Listing::for_tenant(action.issuer_id)
+        .and("suspended_by_action = ?", Some(action.id))
+        .and_sql(stops_with_owner.then_some("owner_status <> 'deleted'"))
 }
 
 /// Loads as many of the first `ids` as fit in a page of memory, and removes them from `ids`.
@@ -46,9 +49,10 @@ pub async fn save_batch(
         "UPDATE agents SET status = new.status, status_at = new.status_at,
              status_reason = new.reason, status_by = new.author, token_epoch = new.epoch,
              reviewed_at = new.reviewed_at, owner_id = new.owner, updated_at = new.updated_at,
-             suspended_by_action = coalesce($2, suspended_by_action)
-         FROM unnest($3, $4, $5, $6, $7, $8, $9, $10, $11)
-              AS new (id, status, status_at, reason, author, epoch, reviewed_at, owner, updated_at)
+             suspended_by_action = coalesce($2, suspended_by_action),
+             suspended_with_owner = new.with_owner
+         FROM unnest($3, $4, $5, $6, $7, $8, $9, $10, $11, $12) AS new (
+             id, status, status_at, reason, author, epoch, reviewed_at, owner, updated_at, with_owner)
          WHERE issuer_id = $1 AND agents.id = ANY ($3) AND agents.id = new.id",
     )
     .persistent(false)
@@ -63,6 +67,7 @@ pub async fn save_batch(
     .bind(array_of(agents, |it| it.reviewed_at))
     .bind(array_of(agents, |it| it.spec.owner_id))
     .bind(array_of(agents, |it| it.timestamps.updated_at))
+    .bind(array_of(agents, |it| it.suspended_with_owner))
     .execute(db)
     .await?;
     Ok(())

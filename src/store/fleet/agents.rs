@@ -30,7 +30,7 @@ const RELATED_ROWS_SIZE: &str = "(SELECT coalesce(sum(octet_length(part)), 0) FR
 
 record!(Agent, "agent" in "agents", issuer_id: IssuerId, AgentId, "status <> 'deleted'", RELATED_ROWS_SIZE);
 columns!(Agent {
-    id, issuer_id, origin, client_url, sponsor, reviewed_at, token_epoch;
+    id, issuer_id, origin, client_url, sponsor, reviewed_at, token_epoch, owner_status, suspended_with_owner;
     spec: AgentSpec, state: State<AgentStatus>, timestamps: Timestamps
 });
 columns!(AgentSpec {
@@ -77,6 +77,8 @@ pub struct AgentFilter {
     pub owner: Option<String>,
     #[param(inline)]
     pub owner_id: Option<UserId>,
+    /// Whether its owner is not active, or was deleted.
+    pub owner_stopped: Option<bool>,
     /// Its role's name or id.
     pub role: Option<String>,
     #[param(inline)]
@@ -118,6 +120,9 @@ pub fn list(issuer: IssuerId, filter: &AgentFilter, now: Timestamp) -> Listing<A
             "(issuer_id, owner_id) IN (SELECT issuer_id, id FROM users WHERE folded_username = ?)",
             username,
         )
+        .and_sql(filter.owner_stopped.map(|is_stopped| {
+            if is_stopped { "owner_status <> 'active'" } else { "owner_status = 'active'" }
+        }))
         .and("role_id = ?", filter.role_id)
         .and(
             "(issuer_id, role_id) IN (SELECT issuer_id, id FROM roles WHERE ? IN (name, id::text))",
@@ -176,6 +181,9 @@ fn may_have_effective_status(wanted: Option<EffectiveStatus>) -> String {
                   WHEN NOT enabled THEN 'suspended'
                   WHEN expires_at <= ? THEN 'expired' END,
              {unusable},
+             CASE WHEN owner_status = 'stopped' THEN (
+                 SELECT 'suspended' FROM issuers WHERE id = agents.issuer_id
+                 AND added_settings -> 'stop_agents_with_owner' = 'true') END,
              CASE WHEN min_trust_score IS NOT NULL THEN '{by_trust}' END,
              (SELECT CASE status WHEN 'active' THEN 'active' ELSE 'suspended' END
               FROM issuers WHERE id = agents.issuer_id))"

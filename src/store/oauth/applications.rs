@@ -73,6 +73,14 @@ pub async fn revoke_for_applications(
     Ok(())
 }
 
+/// Revokes all the user's authorizations, of applications and of agents.
+pub async fn revoke_for_user(db: &mut Db, issuer: IssuerId, user: UserId) -> Result<()> {
+    let sql = "UPDATE authorizations SET revoked = true
+               WHERE issuer_id = $1 AND user_id = $2 AND NOT revoked";
+    sqlx::query(sql).bind(issuer).bind(user).execute(db).await?;
+    Ok(())
+}
+
 pub async fn revoke_for_agents(db: &mut Db, issuer: IssuerId, agents: &[AgentId]) -> Result<()> {
     let sql = "UPDATE authorizations SET revoked = true WHERE issuer_id = $1 AND NOT revoked
                AND delegation_id IN (SELECT id FROM delegations

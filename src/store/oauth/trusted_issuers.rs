@@ -16,7 +16,9 @@ columns!(TrustedIssuerSpec {
     jwks,
     jwks_uri,
     client_id,
-    trust_email
+    trust_email,
+    create_users,
+    group_roles
 });
 
 record!(UserLink, "link" in "user_links", issuer_id: IssuerId, LinkId);
@@ -66,4 +68,13 @@ pub async fn sign_out_linked(
         sqlx::query(sql).bind(issuer).bind(trusted).bind(user).execute(&mut *db).await?;
     }
     Ok(())
+}
+
+/// How many scopes the roles in the issuer's `group_roles` have in all.
+pub async fn count_group_role_scopes(db: &mut Db, issuer: IssuerId) -> Result<i64> {
+    let sql = "SELECT count(*) FROM roles, unnest(scopes)
+               WHERE issuer_id = $1 AND id IN (
+                   SELECT jsonb_path_query(group_roles, 'lax $.*[*]')::bigint
+                   FROM trusted_issuers WHERE issuer_id = $1)";
+    Ok(sqlx::query_scalar(sql).bind(issuer).fetch_one(db).await?)
 }

@@ -9,14 +9,25 @@ use crate::domain::common::id::{IssuerId, UserId};
 use crate::domain::common::state::State;
 use crate::domain::common::time::Timestamps;
 use crate::domain::fleet::trust::UserHistory;
+use crate::domain::people::provisioning::Provisioning;
 use crate::domain::people::user::{User, UserSpec, UserStatus, normalize_name};
 use crate::domain::tenancy::permission::Permissions;
 use crate::store::runtime::listing::contains_pattern;
-use crate::store::runtime::record::{columns, read_optional, record, select};
+use crate::store::runtime::record::{columns, read_all, read_optional, record, select};
 use crate::store::{Db, Listing, Result};
 
 record!(User, "user" in "users", issuer_id: IssuerId, UserId);
-columns!(User { id, issuer_id; spec: UserSpec, state: State<UserStatus>, timestamps: Timestamps });
+columns!(User {
+    id, issuer_id, tokens_revoked_at;
+    spec: UserSpec, state: State<UserStatus>, provisioning: Provisioning, timestamps: Timestamps
+});
+columns!(Provisioning {
+    managed_by_provider, external_id, scim_attributes, suspended_by_sync_at, scim_group_ids,
+    left_group_at, claimed_groups
+} => folded_email = |it: &Provisioning| {
+    // Folding case outside ASCII can turn one person's address into another's.
+    it.email().filter(|email| email.len() <= 256).map(|email| email.to_ascii_lowercase())
+});
 columns!(UserSpec {
     username_type, username, profile, scopes, permissions, emoji_id, custom_fields, metadata
 } => folded_username = |spec: &UserSpec| normalize_name(&spec.username));
@@ -61,6 +72,27 @@ pub async fn find_by_username(
 ) -> Result<Option<User>> {
     let query = sqlx::query(select::<User>("AND folded_username = $2"));
     read_optional(query.bind(issuer).bind(normalize_name(username)).fetch_optional(db).await?)
+}
+
+/// The user whose username is this address, or else up to two whose SCIM email it is.
+pub async fn find_by_email(db: &mut Db, issuer: IssuerId, address: &str) -> Result<Vec<User>> {
+    if let Some(user) = find_by_username(db, issuer, address).await? {
+        return Ok(vec![user]);
+    }
+    let query = sqlx::query(select::<User>("AND folded_email = $2 LIMIT 2"));
+    read_all(&query.bind(issuer).bind(address.to_ascii_lowercase()).fetch_all(db).await?)
+}
+
+/// Whether another administrator is active. Callers take turns until their transactions end, so two
+/// cannot each count on the administrator whom the other suspends.
+pub async fn has_other_active_administrator(db: &mut Db, user: &User) -> Result<bool> {
+    sqlx::query("SELECT pg_advisory_xact_lock(hashtextextended('administrators of ' || $1, 0))")
+        .bind(user.issuer_id)
+        .execute(&mut *db)
+        .await?;
+    let sql = "SELECT EXISTS (SELECT FROM users WHERE issuer_id = $1 AND id <> $2
+                              AND permissions <> '{}' AND status = 'active')";
+    Ok(sqlx::query_scalar(sql).bind(user.issuer_id).bind(user.id).fetch_one(db).await?)
 }
 
 pub async fn find_ids_by_display_name(

@@ -91,6 +91,7 @@ fn conflict_message(constraint: &str) -> Option<&'static str> {
         "agents_owner_exists" => "the owner was deleted in the meantime",
         "verifiers_lookup_unique" => "that key or wallet is already registered to an agent",
         "groups_name_unique" => "a group with that name already exists in the organization",
+        "scim_groups_name_unique" => "a group with that displayName already exists",
         "memberships_member_unique" => "that user or agent is already a member",
         "passkeys_credential_unique" => "that passkey is already enrolled",
         "capabilities_name_unique" => "a capability with that name already exists",

@@ -34,6 +34,18 @@ pub async fn insert<T: ExpiringRecord>(
     Ok(())
 }
 
+/// Like [`insert`], for a key that may already be in use.
+pub async fn replace<T: ExpiringRecord>(
+    db: &mut Db,
+    issuer: IssuerId,
+    key: &str,
+    record: &T,
+    expires_at: Timestamp,
+) -> Result<()> {
+    take::<T>(db, issuer, key, Timestamp::EPOCH).await?;
+    insert(db, issuer, key, record, expires_at).await
+}
+
 pub async fn read<T: ExpiringRecord>(
     db: &mut Db,
     issuer: IssuerId,

@@ -161,6 +161,36 @@ impl<T: Record> Listing<T> {
         self
     }
 
+    /// Adds the condition that `push` writes for a value, if there is one.
+    pub(in crate::store) fn and_with<V>(
+        mut self,
+        value: Option<V>,
+        push: impl FnOnce(&mut QueryBuilder<Postgres>, V),
+    ) -> Self {
+        if let Some(value) = value {
+            push(self.conditions.0.push(" AND "), value);
+        }
+        self
+    }
+
+    /// Returns how many records match, and up to `limit` of them from `offset` on, oldest first. For
+    /// protocols that page by position; unlike a cursor, it costs more the more records match.
+    pub async fn page_at(self, db: &mut Db, offset: i64, limit: i64) -> Result<(i64, Vec<T>)> {
+        let mut query = self.conditions.0;
+        let values =
+            query.build().take_arguments().map_err(sqlx::Error::Encode)?.unwrap_or_default();
+        let sql = format!(
+            "WITH matches AS MATERIALIZED ({})
+             SELECT count(*), ARRAY(SELECT id FROM matches ORDER BY id OFFSET {offset} LIMIT {limit})
+             FROM matches",
+            query.into_string()
+        );
+        let query = sqlx::query_as_with(AssertSqlSafe(sql), values).persistent(false);
+        let (total, mut ids): (i64, Vec<T::Id>) = query.fetch_one(&mut *db).await?;
+        ids.truncate(records_that_fit::<T>(db, self.tenant, &ids).await? as usize);
+        Ok((total, load_in_order(db, self.tenant, &ids).await?))
+    }
+
     /// Stops counting at `cap`, so that the cost is bounded however many rows match.
     pub async fn count_up_to(self, db: &mut Db, cap: i64) -> Result<i64> {
         let mut query = self.conditions.0;
@@ -190,11 +220,13 @@ impl<T: Record> Listing<T> {
             query.build_query_scalar().persistent(false).fetch_all(&mut *db).await?;
         let limit = page.limit.min(records_that_fit::<T>(db, tenant, &ids).await?);
         let Page { items: ids, next_cursor } = Page::from_items(ids, limit, |&id| id);
-        let in_order = select::<T>("AND id = ANY ($2) ORDER BY array_position($2, id)");
-        let query = sqlx::query(in_order).persistent(false);
-        let items = read_all(&query.bind(tenant).bind(ids).fetch_all(db).await?)?;
-        Ok(Page { items, next_cursor })
+        Ok(Page { items: load_in_order(db, tenant, &ids).await?, next_cursor })
     }
+}
+
+async fn load_in_order<T: Record>(db: &mut Db, tenant: T::Tenant, ids: &[T::Id]) -> Result<Vec<T>> {
+    let query = sqlx::query(select::<T>("AND id = ANY ($2) ORDER BY array_position($2, id)"));
+    read_all(&query.persistent(false).bind(tenant).bind(ids).fetch_all(db).await?)
 }
 
 pub(in crate::store) async fn records_that_fit<T: Record>(
@@ -233,8 +265,11 @@ pub(in crate::store) async fn rows_that_fit(
 
 /// Returns an `ILIKE` pattern that matches `text` anywhere, with wildcards in `text` escaped.
 pub(in crate::store) fn contains_pattern(text: Option<&str>) -> Option<String> {
-    let literal = |text: &str| text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_");
-    text.map(|text| format!("%{}%", literal(text)))
+    text.map(|text| format!("%{}%", escape_wildcards(text)))
+}
+
+pub(in crate::store) fn escape_wildcards(text: &str) -> String {
+    text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_")
 }
 
 #[cfg(test)]

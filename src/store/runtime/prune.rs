@@ -60,6 +60,8 @@ pub const ISSUER_TABLES: &[&str] = &[
     "hosts",
     "capabilities",
     "users",
+    "scim_groups",
+    "scim_syncs",
     "roles",
     "resources",
     "applied_records",

@@ -23,11 +23,14 @@ use crate::domain::common::id::*;
 use crate::domain::common::jose::{Jwk, KeySet};
 use crate::domain::common::rate::PerMinute;
 use crate::domain::common::scope::{Scope, Scopes};
-use crate::domain::common::text::{AbsoluteUri, FreeObject, HttpUrl, Label, Name, Note};
+use crate::domain::common::text::{
+    AbsoluteUri, ExternalId, FreeObject, HttpUrl, Label, Name, Note,
+};
 use crate::domain::fleet::activity::Outcome;
 use crate::domain::fleet::agent::{AgentStatus, Lifetime, LifetimeCeiling, Provenance};
 use crate::domain::fleet::agent_action::ActionKind;
 use crate::domain::fleet::anomaly::{AnomalyKind, AnomalyStatus, Severity};
+use crate::domain::fleet::ownership::OwnerStatus;
 use crate::domain::fleet::role::RoleId;
 use crate::domain::fleet::trust::Score;
 use crate::domain::fleet::verifier::Credential;
@@ -41,7 +44,9 @@ use crate::domain::oauth::signing_key::Algorithm;
 use crate::domain::oauth::trusted_issuer::Domain;
 use crate::domain::people::approval::{ApprovalStatus, Question};
 use crate::domain::people::delegation::{Basis, DelegationStatus};
+use crate::domain::people::group_roles::GroupRoles;
 use crate::domain::people::organization::{MemberId, MemberLimit, OrganizationStatus};
+use crate::domain::people::provisioning::ClaimedGroups;
 use crate::domain::people::user::{UserStatus, UsernameType};
 use crate::domain::tenancy::api_key::{KeyStatus, Network};
 use crate::domain::tenancy::issuer::{IssuerStatus, Slug};
@@ -88,16 +93,16 @@ macro_rules! stored_with_arrays_as {
 stored_with_arrays_as!(Uuid, |id| id.0, |uuid| Self(uuid);
     AccountId, AgentActionId, AgentId, AnomalyId, ApplicationId, ApprovalId, AuthorizationId, DelegationId,
     LinkId, PasskeyId, CapabilityId, HostId, TrustedIssuerId, DeliveryId, EventId, GroupId, IssuerId, KeyId, MembershipId,
-    OrganizationId, ResourceId, SigningKeyId, UserId, VerifierId, WebhookId,
+    OrganizationId, ResourceId, ScimGroupId, SigningKeyId, UserId, VerifierId, WebhookId,
 );
 stored_with_arrays_as!(String, |text| &**text, |text| Self::trusted(text);
     Domain, RedirectUri,
-    AbsoluteUri, Address, AudienceId, EmojiId, EventType, HttpUrl, Label, Name, Network, Note, Scope, Slug,
+    AbsoluteUri, Address, AudienceId, EmojiId, EventType, ExternalId, HttpUrl, Label, Name, Network, Note, Scope, Slug,
 );
 stored_with_arrays_as!(String, |word| word.as_str(), |text| Self::parse(&text).ok_or("unknown variant")?;
     AccessAction, AccessOutcome, ActionKind, ApprovalStatus, Basis, HostStatus, JwtType, Mode, DelegationStatus, Provenance,
     AgentStatus, Algorithm, AnomalyKind, AnomalyStatus, Availability, DeliveryStatus, Grant,
-    IssuerStatus, KeyStatus, Outcome, Severity, OrganizationStatus, UserStatus, UsernameType, WebhookStatus,
+    IssuerStatus, KeyStatus, Outcome, OwnerStatus, Severity, OrganizationStatus, UserStatus, UsernameType, WebhookStatus,
 );
 stored_with_arrays_as!(i64, |number| number.0, |number| Self(number);
     AccessLogDays, Lifetime, LifetimeCeiling, MemberLimit, PerMinute, RoleId,
@@ -105,7 +110,7 @@ stored_with_arrays_as!(i64, |number| number.0, |number| Self(number);
 stored_with_arrays_as!(OffsetDateTime, |at| OffsetDateTime::from(*at), |at| at.into(); Timestamp);
 stored_with_arrays_as!(Json<Box<RawValue>>, |object| Json(object), |json| Self::trusted(json.0); FreeObject);
 stored_as!(Json<Self>, |value| Json(value), |json| json.0;
-    CodeBinding, Credential, CustomClaims, Grants, Jwk, KeySet, Question, SignIn, WebhookAuth,
+    ClaimedGroups, CodeBinding, Credential, CustomClaims, Grants, GroupRoles, Jwk, KeySet, Question, SignIn, WebhookAuth,
 );
 stored_as!(Vec<Scope>, |scopes| scopes.as_slice(), |scopes| Self::from_distinct(scopes); Scopes);
 stored_as!(Scopes, |permissions| &permissions.0, |scopes| Self(scopes); Permissions);

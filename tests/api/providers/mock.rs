@@ -94,7 +94,7 @@ impl MockProvider {
         browser.open(&self.begin(browser, "").await).await
     }
 
-    fn subject(&self) -> &'static str {
+    pub fn subject(&self) -> &'static str {
         match self.vendor {
             Okta => "00u1",
             Entra => "AAAAAAAAAAAAAAAAAAAAAIkzqFVrSaSaFHy782bbtaQ",
@@ -181,6 +181,7 @@ impl MockProvider {
                     "issuer": this.issuer, "authorization_endpoint": format!("{base}/authorize"),
                     "token_endpoint": format!("{base}/token"), "userinfo_endpoint": format!("{base}/userinfo"),
                     "jwks_uri": format!("{base}/keys"),
+                    "scopes_supported": if this.vendor == Okta { json!(["openid", "email", "profile", "groups"]) } else { json!(["openid", "email"]) },
                     "token_endpoint_auth_methods_supported": ["client_secret_basic", "client_secret_post"],
                 }),
             ),

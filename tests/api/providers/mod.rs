@@ -3,7 +3,7 @@
 
 mod browsers;
 mod linking;
-mod mock;
+pub mod mock;
 mod platforms;
 mod recipes;
 
@@ -16,6 +16,6 @@ fn recipe(document: &str, heading: &str, route: &str) -> String {
     body[..=body.find("}'\n").unwrap()].to_owned()
 }
 
-async fn is_signed_in(browser: &Browser) -> bool {
+pub async fn is_signed_in(browser: &Browser) -> bool {
     browser.open("/account").await.status == 200
 }

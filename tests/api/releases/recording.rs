@@ -140,6 +140,9 @@ async fn populate_agents(w: &World) -> Value {
         w.trusted_issuer_with("https://platform.example", &keys::platform(), platform).await;
     let workload = platform.workload(json!({}), json!({"sub": "job"})).await;
 
+    let scim = w.scim().await;
+    scim.group("Support", &[&scim.user("synced@example.com", json!({})).await]).await;
+
     let suspended = w.agent().await;
     let action = json!({"action": "suspend", "ids": [suspended.id], "reason": "a test"});
     w.post("/agent-actions", action).await.data();

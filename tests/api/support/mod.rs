@@ -12,6 +12,7 @@ pub mod mock_server;
 mod passkey;
 pub mod postgres;
 pub mod process;
+pub mod scim;
 pub mod trusted_issuer;
 
 use std::collections::BTreeMap;

@@ -8,6 +8,7 @@ use crate::domain::fleet::agent::AgentStatus;
 use crate::domain::oauth::grant_type::AuthMethod;
 use crate::domain::oauth::lineage::LineageLink;
 use crate::domain::people::delegation::{Basis, Delegation, DelegationStatus};
+use crate::domain::people::group_roles::UserScopes;
 use crate::domain::people::user::{User, UserStatus};
 
 struct Chain {
@@ -77,6 +78,7 @@ impl Chain {
             is_dpop_bound: false,
             delegation_context: Some(DelegationContext {
                 user: &chain.user,
+                user_scopes: &UserScopes::new(&chain.user, []),
                 from_trusted_issuer: false,
                 delegation: chain.to_worker.as_ref(),
                 limits: Some(&chain.subject_token),

@@ -99,7 +99,8 @@ pub async fn build_page(person: &SignedInUser, approval: &Approval) -> Result<(P
         Question::SignIn { .. } => (requester.facts(), None),
     };
 
-    let (requested, grantable) = approval.question.scopes_for(&person.user);
+    let (requested, grantable) =
+        approval.question.scopes_for(&person.tenant.user_scopes(&person.user));
     let missing = requested.filtered(|scope| !grantable.contains(scope));
     let facts = facts.optional_item(
         "Left out",

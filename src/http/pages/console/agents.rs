@@ -10,6 +10,7 @@ use super::typed_filters::Mistakes;
 use crate::domain::common::id::AgentId;
 use crate::domain::fleet::agent::AgentStatus;
 use crate::domain::fleet::lifecycle::Lifecycle;
+use crate::domain::fleet::ownership::OwnerStatus;
 use crate::domain::gate::status::EffectiveStatus;
 use crate::domain::oauth::grant_type::Grant;
 use crate::domain::{Fields, StrEnum};
@@ -20,6 +21,7 @@ use crate::http::pages::form_response::FormResponse;
 use crate::http::pages::labels;
 use crate::http::pages::view::*;
 use crate::service::audit::events::load_names;
+use crate::service::fleet::agent_actions::set_fields;
 use crate::service::fleet::inventory::{self, AgentDetails};
 use crate::service::fleet::{agents, verifiers};
 use crate::service::runtime::names;
@@ -61,10 +63,14 @@ pub async fn list(
         console.href(format!("/agents.csv{}", console.query_with("sort", None))),
         "Export CSV",
     );
+    let hand_over = (filter.owner_stopped == Some(true) && mistakes.is_empty()).then(|| {
+        set_fields(&filter).map(|filter| bulk_actions::hand_over_form(&console, json!(filter)))
+    });
+    let hand_over = Html::from_iter(hand_over.transpose()?);
     Ok(console
         .new_page("Agents")
         .lead("Each has its own identity, owner and limits.")
-        .actions(join![download, create.primary()])
+        .actions(join![hand_over, download, create.primary()])
         .with_optional(bulk_actions::result_notice(&console).await?)
         .with(Section::untitled(join![filters, list])))
 }
@@ -98,6 +104,10 @@ async fn filter_form(console: &Console, filter: &AgentFilter) -> Result<Form> {
         Field::text("q", "Name or id").value(&filter.q),
         Field::text("model", "Model").suggesting(Suggest::Model).value(&filter.model),
         Field::text("owner", "Owner").suggesting(Suggest::User).value(owner),
+        any("owner_stopped", "Owner's status")
+            .choice(false, "active or none")
+            .choice(true, "stopped or deleted")
+            .value(filter.owner_stopped),
         any("effective_status", "Status").plain_choices(statuses).value(filter.effective_status),
         roles
             .fold(any("role_id", "Role"), |field, it| field.choice(it.id, &it.spec.name))
@@ -168,6 +178,7 @@ pub fn badges(console: &Console, entry: &AgentDetails) -> Html {
     let concerns = [
         matches!(entry.lifecycle, Lifecycle::Orphan | Lifecycle::Dormant)
             .then(|| badge(entry.lifecycle)),
+        (entry.agent.owner_status == OwnerStatus::Stopped).then(|| badge("owner stopped")),
         entry.agent.is_review_due(console.app.now()).then(|| badge("review due")),
         (entry.open_anomalies > 0).then(|| badge("anomaly")),
     ];

@@ -110,3 +110,14 @@ pub async fn bar(console: &Console, filter: &AgentFilter) -> Result<Option<Html>
     ];
     Ok(Some(selection_bar(all, forms)))
 }
+
+/// Gives every agent that matches `filter` to one new owner.
+pub fn hand_over_form(console: &Console, filter: serde_json::Value) -> Form {
+    console
+        .form("POST", "/agent-actions", "Hand over")
+        .enabled(console.has_permission(Area::Agents, Access::Write))
+        .with_fixed_body(json!({"action": ActionKind::SetOwner, "filter": filter}))
+        .fields([Field::text("owner", "New owner").suggesting(Suggest::User).required()])
+        .redirect_to(console.href("/agents?done={id}"))
+        .in_dialog("Hand all over", "Any that were stopped only because of their owner work again.")
+}

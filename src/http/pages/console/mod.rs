@@ -79,7 +79,11 @@ fn pages(section: ConsoleSection) -> Vec<(&'static str, MethodRouter<App>)> {
         Roles => vec![("", get(roles::list))],
         Resources => vec![("", get(resources::list)), ("/{resource}", get(resources::page))],
         Applications => vec![("", get(applications::list))],
-        TrustedIssuers => vec![("", get(trusted_issuers::list))],
+        TrustedIssuers => vec![
+            ("", get(trusted_issuers::list)),
+            ("/{trusted_issuer}", get(trusted_issuers::page)),
+            ("/{trusted_issuer}/group-roles", post(trusted_issuers::change_group_role)),
+        ],
         Webhooks => vec![("", get(webhooks::list)), ("/{webhook}", get(webhooks::page))],
         ApiKeys => vec![("", get(api_keys::list))],
         Audit => vec![("", get(audit::list))],

@@ -38,6 +38,9 @@ pub async fn page(console: Console) -> Result<Page> {
         let orphans =
             agents(AgentFilter { lifecycle: Some(Lifecycle::Orphan), ..Default::default() });
         let unreviewed = agents(AgentFilter { review_due: Some(true), ..Default::default() });
+        let abandoned =
+            AgentFilter { owner_stopped: Some(true), lasting: Some(true), ..Default::default() };
+        let abandoned = store::fleet::agents::list(issuer, &abandoned, now);
         let anomalies = store::fleet::anomalies::list(
             issuer,
             &AnomalyFilter { status: Some(AnomalyStatus::Open), ..Default::default() },
@@ -49,6 +52,11 @@ pub async fn page(console: Console) -> Result<Page> {
                 "Without an owner",
                 "/agents?status=active&lasting=true&lifecycle=orphan",
                 orphans.count_up_to(db, MAX_COUNT).await?,
+            ),
+            (
+                "Owner stopped",
+                "/agents?lasting=true&owner_stopped=true",
+                abandoned.count_up_to(db, MAX_COUNT).await?,
             ),
             (
                 "Due for review",

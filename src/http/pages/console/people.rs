@@ -5,7 +5,7 @@ use serde_json::json;
 use super::access_log;
 use super::api_keys::permissions_field;
 use super::context::Console;
-use super::{agents, audit, delegations};
+use super::{agents, audit, bulk_actions, delegations};
 use crate::domain::StrEnum;
 use crate::domain::common::id::{PasskeyId, UserId};
 use crate::domain::people::passkey::Passkey;
@@ -16,6 +16,7 @@ use crate::http::common::extract::{Id, Query};
 use crate::http::common::problem::Result;
 use crate::http::pages::view::*;
 use crate::service::fleet::inventory;
+use crate::service::people::groups;
 use crate::store::audit::access_log::{AccessFilter, Grouping};
 use crate::store::fleet::agents::AgentFilter;
 use crate::store::people::delegations::DelegationFilter;
@@ -89,24 +90,43 @@ fn fields(username: &'static str) -> [Field; 4] {
 pub async fn page(console: Console, Id(id): Id<UserId>) -> Result<Page> {
     let user: User = console.get(id).await?;
     let route = format!("/users/{id}");
+    let (if_suspended, if_deleted) = match console.tenant.settings().stop_agents_with_owner {
+        true => (
+            "Their sessions end, no agent can act for them, and the agents that they own stop.",
+            "Their delegations end, their hosts are revoked, and the agents that they own are suspended.",
+        ),
+        false => (
+            "Their sessions end, and no agent can act for them. The agents that they own run on.",
+            "Their delegations end, their hosts are revoked, and the agents that they own become orphans.",
+        ),
+    };
     let status = match user.is_active() {
         true => console
             .form("PATCH", &route, "Suspend")
             .with_fixed_body(json!({"status": "suspended"}))
-            .in_dialog("Suspend", "Their sessions end, and no agent can act for them."),
+            .in_dialog("Suspend", if_suspended),
         false => {
             console.form("PATCH", &route, "Reactivate").with_fixed_body(json!({"status": "active"}))
         }
     };
-    let delete = console.delete_form(&route, "Their delegations end, their hosts are revoked, and the agents that they own become orphans.");
+    let delete = console.delete_form(&route, if_deleted);
     let edit = console
         .form("PATCH", &route, "Save")
         .fields(fields("Email or username"))
         .prefill(&user.spec)
         .in_dialog("Edit", "");
+    let own_groups =
+        groups::names_for(&mut *console.app.db().await?, &console.tenant, &user).await?;
+    let roles: Vec<_> = console.tenant.user_roles(&user).map(|role| &role.spec.name).collect();
     let facts = Facts::default()
         .item("Username", text(&user.spec.username))
-        .item("Scopes", &user.spec.scopes)
+        .optional_item(
+            "Stopped because",
+            user.state.status_reason.as_ref().filter(|_| !user.is_active()).map(text),
+        )
+        .optional_item("Groups", user.provisioning.managed_by_provider.then(|| chips(own_groups)))
+        .optional_item("Roles from groups", (!roles.is_empty()).then(|| chips(roles)))
+        .item("Scopes", &console.tenant.user_scopes(&user).scopes)
         .item("Permissions", &user.spec.permissions)
         .item("Added", user.timestamps.created_at);
     let mut page = console
@@ -133,13 +153,18 @@ pub async fn page(console: Console, Id(id): Id<UserId>) -> Result<Page> {
             PageRequest::first(100),
         )
         .await?;
+        let hand_over = (!owned.items.is_empty())
+            .then(|| bulk_actions::hand_over_form(&console, json!({"owner_id": id})));
         page = page
-            .with(Section::new(
-                "Agents that they own",
-                agents::table(&console, &owned.items)
-                    .with_rest_at(more)
-                    .empty_text("None. Set an owner on an agent's page."),
-            ))
+            .with(
+                Section::new(
+                    "Agents that they own",
+                    agents::table(&console, &owned.items)
+                        .with_rest_at(more)
+                        .empty_text("None. Set an owner on an agent's page."),
+                )
+                .actions(Html::from_iter(hand_over)),
+            )
             .with_optional(
                 (!chains.is_empty()).then(|| Section::new("Agents that may act for them", chains)),
             );

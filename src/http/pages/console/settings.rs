@@ -34,6 +34,8 @@ pub async fn page(console: Console) -> Result<Page> {
             .plain_choices(DelegatedSubject::ALL),
         Field::number("settings.delegated_token_ttl", "Lifetime of a delegated token, in seconds"),
         Field::number("settings.max_delegation_depth", "Longest chain of agents"),
+        Field::flag("settings.stop_agents_with_owner", "Stop agents with their owner")
+            .hint("An agent is refused while its owner is stopped, and suspended if its owner is deleted."),
     ];
     let timeouts = vec![
         Field::number("settings.agent_auth.session_ttl", "Seconds that an agent may be idle"),
@@ -51,7 +53,10 @@ pub async fn page(console: Console) -> Result<Page> {
     Ok(console
         .new_page("Settings")
         .lead(join!["For the issuer at", code(&console.tenant.url)])
-        .with(columns(join![section("Tokens", tokens), section("Delegation", delegation)]))
+        .with(columns(join![
+            section("Tokens", tokens),
+            section("People and their agents", delegation)
+        ]))
         .with(columns(join![section("MCP clients", clients), section("Agent Auth", timeouts)]))
         .with_optional(
             console.has_permission(Area::SigningKeys, Access::Read).then(|| signing_keys(&console)),

@@ -177,7 +177,7 @@ pub fn badge(word: impl Display) -> Html {
     let class = match word.as_str() {
         "active" | "success" | "on" | "allowed" => "badge good",
         "pending" | "pending_enrollment" | "orphan" | "dormant" | "failing" | "warning"
-        | "review due" | "anomaly" | "error" => "badge warn",
+        | "owner stopped" | "review due" | "anomaly" | "error" => "badge warn",
         "suspended" | "blocked" | "switched off" | "disabled" | "failed" | "danger" | "refused" => {
             "badge bad"
         }

@@ -6,12 +6,14 @@ use crate::domain::Timestamp;
 use crate::domain::gate::{Ancestor, DelegationContext, TokenLimits};
 use crate::domain::oauth::lineage::{Lineage, LineageLink};
 use crate::domain::people::delegation::Delegation;
+use crate::domain::people::group_roles::UserScopes;
 use crate::domain::people::user::User;
 use crate::service::runtime::directory::{CachedAgent, CachedIssuer};
 
 /// The path of delegations from a user to the acting agent.
 pub struct DelegationChain {
     pub user: User,
+    pub user_scopes: UserScopes,
     /// When the user signed in, in Unix seconds, or 0 if unknown.
     pub auth_time: i64,
     /// The authorization, tokens and delegations from which a new token derives.
@@ -51,6 +53,7 @@ impl DelegationChain {
         let (delegation, limits) = (self.delegation.as_ref(), self.limits.as_ref());
         DelegationContext {
             user: &self.user,
+            user_scopes: &self.user_scopes,
             from_trusted_issuer: self.lineage.from_trusted_issuer,
             delegation,
             limits,

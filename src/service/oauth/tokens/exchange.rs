@@ -20,6 +20,7 @@ use crate::domain::oauth::grant_type::Grant;
 use crate::domain::oauth::grants::token_exchange;
 use crate::domain::people::approval::Question;
 use crate::domain::people::delegation::{Basis, RequiredDelegation};
+use crate::domain::people::provisioning::ProviderToken;
 use crate::domain::{EventKind, Timestamp};
 use crate::service::AuditedTx;
 use crate::service::people::approvals::{self, NewApproval, PendingQuota};
@@ -91,6 +92,7 @@ async fn chain_from_local_token(
     let mut lineage = claims.lineage;
     lineage.tokens.push(claims.jti);
     Ok(DelegationChain {
+        user_scopes: snapshot.tenant.user_scopes(&user),
         user,
         auth_time: claims.auth_time,
         lineage,
@@ -111,7 +113,8 @@ async fn chain_from_trusted_token(
         .validate_claims(&token, snapshot.app.now())
         .map_err(TokenError::InvalidSubjectToken)?;
     token_exchange::check_trusted_token(&token, &snapshot.tenant.url, agent.id).map_err(reject)?;
-    chain_for_linked_user(snapshot, trusted, &token, None, expires_at, reject).await
+    let token = (ProviderToken::AccessToken, &token);
+    chain_for_linked_user(snapshot, trusted, token, None, expires_at, reject).await
 }
 
 /// Finds or creates the delegation, signs the token and records the audit event. If the user's

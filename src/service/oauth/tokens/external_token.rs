@@ -7,7 +7,9 @@ use crate::domain::common::jose::Jws;
 use crate::domain::gate::TokenLimits;
 use crate::domain::oauth::lineage::{Lineage, TrustedSource};
 use crate::domain::oauth::trusted_issuer::{TrustedIssuer, token_scopes};
+use crate::domain::people::provisioning::ProviderToken;
 use crate::service::oauth::user_links;
+use crate::service::people::groups;
 use crate::service::runtime::directory::Snapshot;
 use crate::service::runtime::remote_documents;
 
@@ -47,7 +49,7 @@ pub(super) async fn verify_trusted_signature<'a>(
 pub(super) async fn chain_for_linked_user(
     snapshot: &Snapshot<'_>,
     trusted: &TrustedIssuer,
-    token: &Jws,
+    (kind, token): (ProviderToken, &Jws),
     resource: Option<String>,
     expires_at: Timestamp,
     reject: Reject,
@@ -58,9 +60,8 @@ pub(super) async fn chain_for_linked_user(
     if expires_at.seconds() <= now.seconds() {
         return Err(reject("has expired"));
     }
-    let linked =
-        user_links::find_or_link_user(snapshot.app, &snapshot.tenant, trusted, &token.claims)
-            .await?;
+    let (app, tenant) = (snapshot.app, &*snapshot.tenant);
+    let linked = user_links::find_or_link_user(app, tenant, trusted, &token.claims, false).await?;
     let (user, link) = linked.map_err(|why| {
         let reason = format!(
             "is about somebody who is not linked to a user of this issuer{}",
@@ -69,6 +70,13 @@ pub(super) async fn chain_for_linked_user(
         reject(&reason)
             .because(format!("the sub {} is not linked: {why}", token.describe_claim("sub")))
     })?;
+    let user_epoch = user.tokens_revoked_at;
+    if user_epoch
+        .is_some_and(|revoked_at| token.time_claim("iat").is_none_or(|at| at <= revoked_at))
+    {
+        return Err(reject("was not issued after the user's tokens were revoked"));
+    }
+    let user = groups::apply_claim(app, tenant, trusted, user, kind, &token.claims).await?;
     let limits = TokenLimits {
         scopes: token_scopes(token),
         resource,
@@ -76,11 +84,13 @@ pub(super) async fn chain_for_linked_user(
         is_dpop_bound: token.claims.contains_key("cnf"),
     };
     Ok(DelegationChain {
+        user_scopes: tenant.user_scopes(&user),
         user,
         auth_time: token.time_claim("auth_time").map_or(0, |at| at.min(now).seconds().max(0)),
         lineage: Lineage {
             from_trusted_issuer: true,
             source: Some(TrustedSource::new(trusted, Some(link))),
+            user_epoch,
             ..Lineage::default()
         },
         ancestors: Vec::new(),

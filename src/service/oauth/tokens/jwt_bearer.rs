@@ -14,6 +14,7 @@ use crate::domain::oauth::grants::jwt_bearer::{check_dpop_key, check_id_jag, res
 use crate::domain::oauth::grants::private_key_jwt;
 use crate::domain::oauth::trusted_issuer::TrustedIssuer;
 use crate::domain::people::delegation::Basis;
+use crate::domain::people::provisioning::ProviderToken;
 use crate::service::Error;
 use crate::service::oauth::client_registration;
 use crate::service::runtime::directory::Snapshot;
@@ -125,5 +126,6 @@ async fn chain_from_assertion(
     let requested = request.resource.as_deref().map(|resource| tenant.audience(resource));
     let resource = restricted_resource(&token, requested).map_err(reject)?;
     let expires_at = token.validate_times(snapshot.app.now()).map_err(reject)?;
-    chain_for_linked_user(snapshot, trusted, &token, resource, expires_at, reject).await
+    let token = (ProviderToken::IdJag, &token);
+    chain_for_linked_user(snapshot, trusted, token, resource, expires_at, reject).await
 }

@@ -39,9 +39,11 @@ pub(super) async fn issue(
             "the management audience must be asked for at the authorization endpoint".into(),
         ));
     }
+    let user_scopes = &tenant.user_scopes(user);
     let permit = user::admit(user::UserGateInput {
         issuer: &tenant.issuer,
         user,
+        user_scopes,
         application,
         audience: resource.map(|identifier| tenant.audience(identifier)),
         is_management,

@@ -170,6 +170,7 @@ pub(super) async fn redeem(
         TokenIssuance { snapshot, client: agent_client, grant: authorization.grant_type, request };
     let lineage = Lineage { authorization: Some(id), ..Lineage::default() };
     let chain = DelegationChain {
+        user_scopes: snapshot.tenant.user_scopes(&user),
         user,
         auth_time: authorization.sign_in.at.seconds(),
         lineage,

@@ -76,10 +76,12 @@ pub(super) async fn validate(
     let audience = resource.map(|identifier| tenant.audience(identifier));
     // The DPoP proof arrives only with the refresh itself, so assume one.
     let is_dpop_bound = true;
+    let user_scopes = &tenant.user_scopes(user);
     let (client_id, allowed) = match caller {
         IntrospectionCaller::Agent(it) => {
             let context = DelegationContext {
                 user,
+                user_scopes,
                 from_trusted_issuer: false,
                 delegation: delegation.as_ref(),
                 limits: None,
@@ -102,6 +104,7 @@ pub(super) async fn validate(
             let input = user::UserGateInput {
                 issuer,
                 user,
+                user_scopes,
                 application,
                 audience,
                 is_management,

@@ -189,7 +189,11 @@ async fn load_delegation_chain(
     )
     .await?
     .ok_or_else(|| invalid("the user is deleted"))?;
+    let user_scopes = tenant.user_scopes(&user);
     if lineage.from_trusted_issuer {
+        if lineage.user_epoch != user.tokens_revoked_at {
+            return Err(invalid("a provider has revoked the user's tokens"));
+        }
         let links =
             store::oauth::trusted_issuers::list_links_for_user(&mut db, issuer, user.id).await?;
         if !lineage.is_linked_by_one_of(&links, &user) {
@@ -211,6 +215,7 @@ async fn load_delegation_chain(
             let input = user::UserGateInput {
                 issuer: &tenant.issuer,
                 user: &user,
+                user_scopes: &user_scopes,
                 application,
                 audience,
                 is_management,
@@ -247,6 +252,7 @@ async fn load_delegation_chain(
     Ok((
         DelegationChain {
             user,
+            user_scopes,
             auth_time: claims.auth_time,
             lineage: lineage.clone(),
             ancestors,

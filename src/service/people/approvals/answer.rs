@@ -99,7 +99,8 @@ async fn approve(
     answer: &ApprovalDecision,
     sign_in: SignIn,
 ) -> Result<Option<String>> {
-    let (requested, grantable) = approval.question.scopes_for(&person.user);
+    let (requested, grantable) =
+        approval.question.scopes_for(&person.tenant.user_scopes(&person.user));
     let scopes = grantable.filtered(|scope| answer.scopes.contains(scope));
     let term = answer.term.map_or(DEFAULT_DELEGATION_LIFETIME, |term| Duration::seconds(term.0));
     let consent =

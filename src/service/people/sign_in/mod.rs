@@ -244,6 +244,10 @@ impl UserPresence {
     }
 }
 
+pub(super) async fn end_sessions(db: &mut Db, issuer: IssuerId, user: UserId) -> Result<()> {
+    Ok(expiring_records::delete_for_user(db, issuer, user, Some(Session::KIND)).await?)
+}
+
 /// Ends a user's sessions, and revokes their enrolment links and the tokens that applications have
 /// for them.
 pub async fn sign_out_everywhere(db: &mut Db, issuer: IssuerId, user: UserId) -> Result<()> {

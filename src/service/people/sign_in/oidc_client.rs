@@ -35,6 +35,22 @@ impl OidcClient<'_> {
         Error::Forbidden(format!("{} {reason}", self.provider.label()))
     }
 
+    /// The scopes to ask for. Many providers refuse one that they do not list.
+    pub async fn scope(&self) -> Result<String> {
+        let Self { browser: BrowserRequest { app, tenant, .. }, provider, .. } = *self;
+        let metadata = remote_documents::discover(app, tenant, provider).await?;
+        let listed = metadata.json["scopes_supported"].as_array();
+        let is_listed = |scope: &str| listed.is_some_and(|all| all.iter().any(|it| it == scope));
+        let mut scope = String::from("openid email");
+        if provider.spec.create_users && is_listed("profile") {
+            scope += " profile";
+        }
+        if !provider.spec.group_roles.is_empty() && is_listed("groups") {
+            scope += " groups";
+        }
+        Ok(scope)
+    }
+
     /// Returns the provider's token response.
     pub async fn exchange_code(
         &self,

@@ -15,8 +15,10 @@ use crate::domain::oauth::grant_type::AuthMethod;
 use crate::domain::oauth::linking;
 use crate::domain::oauth::trusted_issuer::{TrustedIssuer, UserLink};
 use crate::domain::people::answer::ApprovalDecision;
+use crate::domain::people::provisioning::ProviderToken;
 use crate::domain::people::user::User;
 use crate::service::oauth::user_links;
+use crate::service::people::{groups, provider_logout};
 use crate::service::runtime::remote_documents::{self};
 use crate::service::{AuditContext, AuditedTx, Error, Result};
 use crate::store::runtime::expiring_records::{self, ExpiringRecord};
@@ -115,6 +117,7 @@ pub async fn begin(
         "authorization_endpoint",
     )
     .await?;
+    let scope = OidcClient { browser, provider, client_id }.scope().await?;
     let is_forced = intent.is_forced();
     let state = browser
         .store_state(
@@ -130,7 +133,7 @@ pub async fn begin(
         ("response_type", "code"),
         ("client_id", client_id),
         ("redirect_uri", &redirect_uri),
-        ("scope", "openid email"),
+        ("scope", &scope),
         ("state", &state),
         ("nonce", &nonce),
         ("code_challenge", &challenge),
@@ -201,13 +204,21 @@ pub async fn finish(
         None if intent.is_forced() => return Err(reject("did not ask you to sign in again")),
         _ => {}
     }
-    let (user, link) = find_user(&client, id_token.claims, &tokens).await?;
+    let provider_session = id_token.string_claim("sid").map(String::from);
+    let may_create = provider.spec.create_users && matches!(intent, SignInIntent::SignIn { .. });
+    let (user, link) = find_user(&client, id_token.claims, &tokens, may_create).await?;
 
     let mut tx =
         AuditedTx::begin(&browser.app, AuditContext::system(browser.tenant.issuer.account_id))
             .await?;
-    if !lock_if_still_linked(tx.db(), provider, user.id, link).await? {
+    let Some(user) = lock_if_still_linked(tx.db(), provider, user.id, link).await? else {
         return Err(reject("can no longer sign you in; ask an administrator"));
+    };
+    if user.tokens_revoked_at.is_some_and(|revoked_at| began_at < revoked_at) {
+        return Err(reject("has just signed you out; sign in again"));
+    }
+    if let Some(sid) = provider_session {
+        provider_logout::remember_session(&mut tx, provider, &sid, user.id).await?;
     }
 
     let at = signed_in_at.unwrap_or(Timestamp::EPOCH).min(tx.now);
@@ -227,11 +238,12 @@ pub async fn finish(
     Ok((SignedInUser::start_session(browser, tx, user.id, sign_in).await?, intent, presence))
 }
 
-/// Asks for userinfo only if the ID token alone does not identify the user.
+/// Asks for userinfo only if the ID token alone does not identify the user, or lacks the groups.
 async fn find_user(
     client: &OidcClient<'_>,
     mut claims: Map<String, Value>,
     tokens: &Value,
+    may_create: bool,
 ) -> Result<(User, LinkId)> {
     let OidcClient { browser, provider, .. } = *client;
     let subject = linking::subject_of(&claims);
@@ -241,49 +253,63 @@ async fn find_user(
             "knows you as {subject}, which is linked to no user here{suffix}; ask an administrator"
         ))
     };
-    if let Some(subject) = subject.as_ref().filter(|_| linking::needs_userinfo(provider, &claims)) {
-        let link = store::oauth::trusted_issuers::find_link(
-            &mut *browser.app.db().await?,
-            provider,
-            subject,
-        )
-        .await?;
-        // A failure refuses the sign-in, because userinfo might have said that the email is unverified.
-        if link.is_none()
-            && let Some(info) = client
-                .userinfo(tokens, subject)
-                .await
-                .map_err(|why| not_linked(&format!(" (its userinfo cannot be used: {why})")))?
-        {
+    if let Some(subject) = &subject
+        && needs_userinfo(client, subject, &claims).await?
+    {
+        // A failure refuses the sign-in, because userinfo might have said that the email is
+        // unverified, or that a group was left.
+        let unusable = |why| {
+            client
+                .refusal(&format!("knows you as {subject}, but its userinfo cannot be used: {why}"))
+        };
+        if let Some(info) = client.userinfo(tokens, subject).await.map_err(unusable)? {
             claims = linking::merge_userinfo(claims, info);
         }
     }
-    let linked =
-        user_links::find_or_link_user(&browser.app, &browser.tenant, provider, &claims).await?;
-    linked.map_err(|why| {
+    let (app, tenant) = (&browser.app, &*browser.tenant);
+    let linked = user_links::find_or_link_user(app, tenant, provider, &claims, may_create).await?;
+    let (user, link) = linked.map_err(|why| {
         browser.log.set_cause(format!(
             "the sub {:?} of {} is not linked: {why}",
             subject.as_deref().unwrap_or_default(),
             provider.spec.issuer
         ));
         not_linked(&why.public_suffix())
-    })
+    })?;
+    let user = groups::apply_claim(app, tenant, provider, user, ProviderToken::IdToken, &claims);
+    Ok((user.await?, link))
 }
 
-/// Locks the provider and the user, and checks that the link still signs the user in. A concurrent
+async fn needs_userinfo(
+    client: &OidcClient<'_>,
+    subject: &str,
+    claims: &Map<String, Value>,
+) -> Result<bool> {
+    let OidcClient { browser, provider, .. } = *client;
+    if !provider.spec.group_roles.is_empty() && !claims.contains_key("groups") {
+        return Ok(true);
+    }
+    if !linking::needs_userinfo(provider, claims) {
+        return Ok(false);
+    }
+    let db = &mut *browser.app.db().await?;
+    Ok(store::oauth::trusted_issuers::find_link(db, provider, subject).await?.is_none())
+}
+
+/// Locks the provider and the user, and returns the user if the link still signs them in. A concurrent
 /// change to any of them has then either been seen, or will end the new session.
 async fn lock_if_still_linked(
     db: &mut Db,
     provider: &TrustedIssuer,
     user: UserId,
     link: LinkId,
-) -> Result<bool> {
+) -> Result<Option<User>> {
     let issuer = provider.issuer_id;
     let current = record::lock::<TrustedIssuer>(db, issuer, provider.id).await?;
     let user = record::lock::<User>(db, issuer, user).await?;
     let link = record::find::<UserLink>(db, issuer, link).await?;
-    Ok(current.is_some_and(|it| it.spec.client_id == provider.spec.client_id)
-        && link.zip(user).is_some_and(|(link, user)| link.is_valid_for(&user)))
+    let is_same_client = current.is_some_and(|it| it.spec.client_id == provider.spec.client_id);
+    Ok(user.filter(|user| is_same_client && link.is_some_and(|link| link.is_valid_for(user))))
 }
 
 /// A provider through which this person can sign in.

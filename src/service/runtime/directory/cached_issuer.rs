@@ -16,6 +16,8 @@ use crate::domain::oauth::audience::{Audience, ResourceIndex};
 use crate::domain::oauth::resource::Resource;
 use crate::domain::oauth::signing_key::{Algorithm, KeyPhase, SigningKey};
 use crate::domain::oauth::trusted_issuer::TrustedIssuer;
+use crate::domain::people::group_roles::{self, MappedScimGroup, UserScopes};
+use crate::domain::people::user::User;
 use crate::domain::tenancy::issuer::{Issuer, Settings};
 use crate::service::Result;
 use crate::service::runtime::cache::estimate_size;
@@ -35,6 +37,7 @@ pub struct CachedIssuer {
     pub resources: ResourceIndex,
     application_audiences: Vec<ApplicationAudience>,
     pub trusted_issuers: Vec<TrustedIssuer>,
+    mapped_scim_groups: Vec<MappedScimGroup>,
     /// Sorted by name.
     pub capabilities: Vec<CachedCapability>,
 
@@ -63,6 +66,9 @@ impl CachedIssuer {
         let mut capabilities: Vec<_> =
             record::all(db, id).await?.into_iter().map(CachedCapability::new).collect();
         capabilities.sort_by(|a, b| a.capability.spec.name.cmp(&b.capability.spec.name));
+        let trusted_issuers: Vec<TrustedIssuer> = record::all(db, id).await?;
+        let mapped: Vec<_> =
+            trusted_issuers.iter().flat_map(|it| it.spec.group_roles.groups()).collect();
         Ok(Some(Self {
             url: format!("{public_url}/{}", issuer.slug),
             url_by_id: format!("{public_url}/{id}"),
@@ -70,7 +76,8 @@ impl CachedIssuer {
             issuer,
             revision,
             capabilities,
-            trusted_issuers: record::all(db, id).await?,
+            mapped_scim_groups: store::scim::groups::find_mapped(db, id, &mapped).await?,
+            trusted_issuers,
             keys: keys.collect::<Result<_>>()?,
             roles: record::all(db, id).await?,
             application_audiences: store::oauth::applications::list_audiences(db, id).await?,
@@ -117,6 +124,16 @@ impl CachedIssuer {
     pub fn role(&self, id: Option<RoleId>) -> Option<&Role> {
         let index = self.roles.binary_search_by_key(&id?.0, |role| role.id.0).ok()?;
         self.roles.get(index)
+    }
+
+    /// The roles that the user's groups give them.
+    pub fn user_roles(&self, user: &User) -> impl Iterator<Item = &Role> + use<'_> {
+        let ids = group_roles::roles_of(user, &self.trusted_issuers, &self.mapped_scim_groups);
+        ids.into_iter().filter_map(|id| self.role(Some(id)))
+    }
+
+    pub fn user_scopes(&self, user: &User) -> UserScopes {
+        UserScopes::new(user, self.user_roles(user))
     }
 
     pub fn resource(&self, id: ResourceId) -> Option<&Resource> {
@@ -172,6 +189,7 @@ impl CachedIssuer {
             .chain(self.resources.iter().map(estimate_size))
             .chain(self.application_audiences.iter().map(estimate_size))
             .chain(self.trusted_issuers.iter().map(estimate_size))
+            .chain(self.mapped_scim_groups.iter().map(estimate_size))
             .chain(self.capabilities.iter().map(|it| estimate_size(&it.capability)));
         estimate_size(&self.issuer)
             + parts.sum::<usize>()

@@ -81,7 +81,7 @@ impl Plan<'_> {
             before = agent.before.clone();
             preserve_omitted_fields(&agent, entry)?;
             let old = std::mem::replace(&mut agent.spec, entry.parse_spec()?);
-            agents::validate(self.tx.db(), Some(&old), &mut agent).await?;
+            agents::validate(&mut self.tx, Some(&old), &mut agent).await?;
             agents::apply_status_change(&self.tx, &mut agent, status)?;
             self.save_if_changed(entry, agent).await?
         } else {

@@ -27,7 +27,7 @@ impl Plan<'_> {
         entry.set_derived("username", &username, FROM_TABLE_NAME)?;
         let status = entry.take_fields(STATUS_FIELDS)?.parse()?;
         let is_type_given = entry.fields().contains_key("username_type");
-        entry.set_default("username_type", username_type_of(&username));
+        entry.set_default("username_type", UsernameType::of(&username));
         let mut spec = entry.parse_spec::<UserSpec>()?.validated()?;
 
         let db = self.tx.db();
@@ -89,12 +89,4 @@ impl Plan<'_> {
 fn secret_field(secret: Option<String>) -> Result<Fields> {
     let field = secret.map(|secret| json!({"client_secret": secret}));
     Ok(Fields::try_from(field.unwrap_or(json!({})))?)
-}
-
-fn username_type_of(username: &str) -> UsernameType {
-    match username {
-        _ if username.contains('@') => UsernameType::Email,
-        _ if username.starts_with('+') => UsernameType::Phone,
-        _ => UsernameType::UniqueName,
-    }
 }
