@@ -176,6 +176,23 @@ class Records:
         issuer = self.trusted_issuer["issuer"]
         return self._provider_key.jwt(typ, 3600, False, iss=issuer, aud=AUDIENCE, **claims)
 
+    def revocation_jwt(self) -> str:
+        issuer, url = self.trusted_issuer["issuer"], f"{self.issuer.url}/global-token-revocation"
+        return self._provider_key.jwt(
+            "global-token-revocation+jwt", iss=issuer, sub=AUDIENCE, aud=url
+        )
+
+    def logout_token(self) -> str:
+        events: dict[str, object] = {"http://schemas.openid.net/event/backchannel-logout": {}}
+        path = f"{self.issuer.path}/trusted-issuers/{self.trusted_issuer['id']}"
+        self.node.send(bearing(API_KEY, "PATCH", path, {"client_id": AUDIENCE})).ok()
+        return self._vouch("logout+jwt", sub="nobody", events=events)
+
+    @cached_property
+    def agent_action(self) -> Any:
+        agent = self.issuer.create("agents", name=unique("stopped"))["id"]
+        return self.issuer.create("agent-actions", action="suspend", ids=[agent], reason="a test")
+
     @cached_property
     def link(self) -> Any:
         path, issuer = f"users/{self.user['id']}/links", self.trusted_issuer["issuer"]

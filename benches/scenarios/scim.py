@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 
 from bench import Bench
 from rig.deputy import API_KEY, Issuer, Node
-from rig.http import bearing
+from rig.http import Reply, bearing
 
 SAMPLES = 31
 MEMBERS_PER_REQUEST = 10_000
@@ -29,7 +29,7 @@ class Directory:
     def __init__(self, node: Node, slug: str) -> None:
         self.node, self.slug = node, Issuer(node, slug).slug
 
-    def send(self, method: str, path: str, body: dict[str, Any] | None = None) -> Any:
+    def send(self, method: str, path: str, body: dict[str, Any] | None = None) -> Reply:
         request = bearing(API_KEY, method, f"/{self.slug}/scim/v2{path}", body)
         return self.node.send(request).ok()
 
@@ -64,7 +64,7 @@ def run(bench: Bench) -> None:
 
 
 def _measure(directory: Directory, users: int) -> dict[str, float]:
-    group = f"/Groups/{directory.send('POST', '/Groups', {'displayName': 'Support'})['id']}"
+    group = f"/Groups/{directory.send('POST', '/Groups', {'displayName': 'Support'}).json()['id']}"
     change = partial(directory.change_members, group)
     size = min(users // 10, MEMBERS_PER_REQUEST)
     one_more = range(size + 1, size + 2)

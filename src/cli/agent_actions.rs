@@ -89,7 +89,12 @@ impl ActionArgs {
         self.search.is_some() || self.filter != FilterArgs::default()
     }
 
-    pub async fn run(self, admin: &IssuerAdmin, change: AgentChange, format: Format) -> Result<()> {
+    pub async fn run(
+        self,
+        admin: &IssuerAdmin,
+        mut change: AgentChange,
+        format: Format,
+    ) -> Result<()> {
         let selection = match (self.agents.is_empty(), self.has_filter()) {
             (true, false) => bail!("name the agents, or choose them with a flag such as --model"),
             (false, true) => bail!("name the agents or choose them with flags, but not both"),
@@ -110,6 +115,8 @@ impl ActionArgs {
                 return print_result(admin, &preview, format);
             }
             confirm(&format!("This will {}.", describe(&preview, false)))?;
+            // A suspension should also catch agents that appear meanwhile, and it can be undone.
+            change.at_most = Some(preview.count).filter(|_| change.action != ActionKind::Suspend);
         }
         print_result(admin, &agent_actions::run(admin, &change, &selection, false).await?, format)
     }

@@ -9,7 +9,7 @@ use crate::cli::args::{IssuerArg, Paging, parse_validated};
 use crate::cli::lists;
 use crate::cli::output::{Column, Format};
 use crate::domain::Fields;
-use crate::domain::common::id::AgentActionId;
+use crate::domain::common::id::{AgentActionId, AgentId};
 use crate::domain::common::text::Note;
 use crate::domain::fleet::agent::{Agent, AgentStatus};
 use crate::domain::fleet::agent_action::{ActionKind, AgentChange};
@@ -139,11 +139,22 @@ pub async fn run(app: &App, Command { action, issuer, format }: Command) -> Resu
     let reason = args.reason.take().or((action == ActionKind::Suspend).then(default_reason));
     // A change of one agent's status prints that agent.
     let (id, status) = match (args.single_agent(admin).await?, action) {
+        (Some(id), ActionKind::Suspend) if is_blocked(admin, id).await => {
+            (id, AgentStatus::Blocked)
+        }
         (Some(id), ActionKind::Suspend) => (id, AgentStatus::Suspended),
         (Some(id), ActionKind::Reactivate) => (id, AgentStatus::Active),
-        _ => return args.run(admin, AgentChange { action, reason, owner_id }, format).await,
+        _ => {
+            return args
+                .run(admin, AgentChange { action, reason, owner_id, at_most: None }, format)
+                .await;
+        }
     };
-    let patch = json!({"status": status, "status_reason": reason});
+    let patch = match status {
+        // Suspending a blocked agent would weaken its stop.
+        AgentStatus::Blocked => json!({}),
+        _ => json!({"status": status, "status_reason": reason}),
+    };
     match agents::update(admin, id, &Fields::try_from(patch)?).await {
         Err(Error::NotFound(_)) => {
             bail!("no such agent in the issuer {}; check --issuer", &*admin.tenant.issuer.slug)
@@ -152,6 +163,10 @@ pub async fn run(app: &App, Command { action, issuer, format }: Command) -> Resu
             format.print_one(view(inventory::load_details(admin, agent?).await?), COLUMNS, &[])
         }
     }
+}
+
+async fn is_blocked(admin: &IssuerAdmin, id: AgentId) -> bool {
+    admin.get::<Agent>(id).await.is_ok_and(|agent| agent.state.status == AgentStatus::Blocked)
 }
 
 async fn create(admin: &IssuerAdmin, args: CreateArgs) -> Result<Agent> {

@@ -28,6 +28,11 @@ impl TimeRange {
             text.as_ref().map(|text| parse(text, now).ok_or_else(|| mistake(text))).transpose()
         };
         let (since, until) = (read("--since", &self.since)?, read("--until", &self.until)?);
+        anyhow::ensure!(
+            since.is_none_or(|since| since <= now),
+            "--since is in the future; it is now {}",
+            now.rfc3339()
+        );
         if let Some((since, until)) = since.zip(until) {
             anyhow::ensure!(since < until, "--since must be earlier than --until");
         }

@@ -24,6 +24,7 @@ RECORDS: dict[str, Callable[[Records], object]] = {
     "account": lambda _: "me",
     "address": lambda r: r.wallet["address"],
     "agent": lambda r: r.agent.id,
+    "agent_action": lambda r: r.agent_action["id"],
     "anomaly": lambda r: r.anomaly["id"],
     "application": lambda r: r.application["id"],
     "approval": lambda r: r.approval["id"],
@@ -92,6 +93,8 @@ def _management(name: str, r: Records) -> dict[str, Any]:
             return {"member_id": r.issuer.create("agents", **named)["id"]}
         case "/agents/{agent}/verifiers":
             return {"type": "secret"}
+        case "/agent-actions":
+            return {"action": "review", "ids": [r.agent.id]}
         case "/resources":
             return {**named, "identifier": f"{r.site}/{unique('api')}"}
         case "/users":
@@ -126,6 +129,15 @@ def _protocols(name: str, r: Records) -> Recipe | None:
             return Recipe({"scope": "read"}, _as_agent(r))
         case "POST /introspect" | "POST /revoke":
             return Recipe({"token": r.token(r.agent.token_request())}, _as_agent(r))
+        case "POST /global-token-revocation":
+            leaver = r.issuer.create("users", username=f"{unique('leaver')}@example.com")["id"]
+            issuer = r.trusted_issuer["issuer"]
+            r.issuer.create(f"users/{leaver}/links", issuer=issuer, subject=leaver)
+            return Recipe(
+                {"sub_id": {"format": "opaque", "id": leaver}}, f"Bearer {r.revocation_jwt()}"
+            )
+        case "POST /backchannel-logout":
+            return Recipe({"logout_token": r.logout_token()})
         case "POST /register":
             return Recipe({"redirect_uris": [f"{r.site}/back"]})
         case "GET /userinfo" | "POST /userinfo":

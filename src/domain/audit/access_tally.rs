@@ -129,14 +129,16 @@ impl AccessTally {
     }
 }
 
-/// A request that went through keeps its person and its registered resource or capability, so an
-/// agent cannot hide what it reached by first using up its quota.
+/// An agent's request keeps its registered resource and, if it went through, its person and capability.
+/// So an agent cannot hide what it tried or reached by first using up its quota.
 fn without_details(request: AccessRequest, by: Attribution) -> AccessRequest {
     let other = |text: Option<String>| text.map(|_| OTHER.to_owned());
     let request = AccessRequest { cause: Some(OVER_QUOTA.into()), address: None, ..request };
     if !by.is_authenticated || request.outcome == AccessOutcome::Refused {
         let agent_id = request.agent_id.filter(|_| by.is_authenticated);
-        let (user_id, actors, resource, scope) = Default::default();
+        let resource =
+            request.resource.filter(|_| by.is_authenticated && by.has_registered_resource);
+        let (user_id, actors, scope) = Default::default();
         return AccessRequest { agent_id, user_id, actors, resource, scope, ..request };
     }
     match request.action {
@@ -188,7 +190,7 @@ mod tests {
                 tally.count(IssuerId(Uuid::nil()), request, by, *NOW);
             }
             let entries: Vec<_> = tally.take_unsaved().into_values().collect();
-            prop_assert!(entries.len() <= (20 + 2) + (20 + 1) + (60 + 1));
+            prop_assert!(entries.len() <= (20 + 2) + (20 + 2) + (60 + 1));
             prop_assert_eq!(entries.iter().map(|it| it.count).sum::<i64>(), requests.len() as i64);
             let payroll = entries.iter().filter(|it| {
                 it.request.outcome == AccessOutcome::Allowed

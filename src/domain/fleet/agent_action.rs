@@ -83,6 +83,8 @@ pub struct AgentChange {
     pub reason: Option<Note>,
     /// The new owner, for [`ActionKind::SetOwner`]. A dry run may leave it out.
     pub owner_id: Option<UserId>,
+    /// How many agents a person has agreed to change.
+    pub at_most: Option<i64>,
 }
 
 impl AgentChange {

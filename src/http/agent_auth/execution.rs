@@ -119,7 +119,7 @@ pub async fn execute(
     let (request, body) = request.take_body();
     let agent = async { Ok(execution::authenticate(request.call(), request.jwt()?).await?) };
     let agent = log_refusal(request.call(), body.as_ref().ok(), agent.await).await?;
-    let Execution { capability, arguments, .. } = body?;
+    let Execution { capability, arguments, .. } = log_malformed(request.call(), body).await?;
     let call = execution::prepare(&agent, &capability, arguments.0, false).await?;
     let result = call.send().await.map_err(AgentAuthError::from)?;
     Ok(Serialized::unchecked(json_response(vec![r#"{"data":"#.into(), result, "}".into()])))
@@ -136,7 +136,7 @@ pub async fn batch_execute(
     let agent = log_refusal(request.call(), first, agent.await).await?;
     let mut calls = Vec::new();
     for (position, Execution { id, capability, arguments }) in
-        body?.requests.into_iter().enumerate()
+        log_malformed(request.call(), body).await?.requests.into_iter().enumerate()
     {
         let id = id.map_or_else(|| format!(r#""{position}""#), |id| id.to_string());
         let call = execution::prepare(&agent, &capability, arguments.0, position > 0).await;
@@ -178,6 +178,12 @@ async fn log_refusal<T>(
         access_log::record(&context, attempt, Some(problem)).await;
     }
     authenticated
+}
+
+async fn log_malformed<T>(context: OAuthContext<'_>, body: Result<T>) -> Result<T> {
+    // The error's own text may quote the arguments.
+    let body = body.map_err(|problem| problem.caused_by("the request is malformed".into()));
+    log_refusal(context, None, body).await
 }
 
 fn batch_error_json(failure: AgentAuthError) -> Bytes {

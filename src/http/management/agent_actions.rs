@@ -71,7 +71,7 @@ async fn create(
         (Some(_), Some(_)) => return Err(Invalid::new("filter", "cannot be sent with ids").into()),
         (None, None) => return Err(Invalid::new("filter", "or ids is required").into()),
     };
-    let change = AgentChange { action, reason, owner_id };
+    let change = AgentChange { action, reason, owner_id, at_most: None };
     reply::data(agent_actions::run(&admin, &change, &selection, dry_run).await?)
 }
 

@@ -103,10 +103,13 @@ pub struct TokenReply {
 pub async fn token(
     oauth_request: OAuthRequest,
 ) -> Result<([(HeaderName, &'static str); 1], Json<TokenReply>)> {
-    let form: TokenParams = oauth_request.parse()?;
-    let grant = Grant::oauth_grants()
-        .find(|grant| grant.as_str() == form.grant_type)
-        .ok_or_else(unsupported_grant)?;
+    let (form, grant) = match parse_grant(&oauth_request) {
+        Ok(parsed) => parsed,
+        Err(problem) => {
+            log_access(&oauth_request, None, Err(&problem)).await;
+            return Err(problem);
+        }
+    };
     let issued = issue(&oauth_request, grant, &form).await;
     let outcome = match issued.as_ref().map_err(Problem::status) {
         Ok(_) => "issued",
@@ -115,14 +118,20 @@ pub async fn token(
         Err(_) => "refused",
     };
     oauth_request.call().app.metrics.record_token_request(grant.as_str(), outcome);
-    log_access(&oauth_request, grant, issued.as_ref().map(|issued| &issued.claims)).await;
+    log_access(&oauth_request, Some(grant), issued.as_ref().map(|issued| &issued.claims)).await;
     Ok(([(PRAGMA, "no-cache")], Json(TokenReply::new(issued?, grant, form.wants_api_key(grant)?))))
+}
+
+fn parse_grant(oauth_request: &OAuthRequest) -> Result<(TokenParams, Grant)> {
+    let form: TokenParams = oauth_request.parse()?;
+    let grant = Grant::oauth_grants().find(|grant| grant.as_str() == form.grant_type);
+    Ok((form, grant.ok_or_else(unsupported_grant)?))
 }
 
 /// Leaves out applications, which are not agents, and polls that only say to wait.
 async fn log_access(
     oauth_request: &OAuthRequest,
-    grant: Grant,
+    grant_type: Option<Grant>,
     issued: std::result::Result<&Claims, &Problem>,
 ) {
     let context = oauth_request.call();
@@ -143,7 +152,7 @@ async fn log_access(
             (requested.resource.as_deref(), requested.scopes.to_scope_string())
         }
     };
-    let attempt = Attempt { action: AccessAction::Token, grant_type: Some(grant), resource, scope };
+    let attempt = Attempt { action: AccessAction::Token, grant_type, resource, scope };
     access_log::record(&context, attempt, issued.err()).await;
 }
 

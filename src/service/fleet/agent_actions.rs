@@ -7,11 +7,12 @@ use utoipa::ToSchema;
 use super::effective_status;
 use crate::crypto::random;
 use crate::domain::Invalid;
-use crate::domain::common::id::{AgentActionId, AgentId};
+use crate::domain::common::id::{AgentActionId, AgentId, UserId};
 use crate::domain::common::text::{FreeObject, Note};
 use crate::domain::common::time::Timestamps;
 use crate::domain::fleet::agent::{Agent, AgentStatus};
-use crate::domain::fleet::agent_action::{ActionKind, AgentAction, AgentChange};
+use crate::domain::fleet::agent_action::{ActionKind, AgentAction, AgentChange, count_agents};
+use crate::domain::fleet::role::RoleId;
 use crate::domain::gate::status::EffectiveStatus;
 use crate::domain::people::user::User;
 use crate::domain::tenancy::permission::Area;
@@ -68,13 +69,24 @@ pub async fn run(
                 || it.effective_status == Some(EffectiveStatus::Blocked)
         }),
     };
+    let filter = filter.map(set_fields).transpose()?;
+    if change.action == ActionKind::Suspend && !dry_run {
+        let repeat = Some((filter.as_ref(), change.reason.as_ref()));
+        agent_actions::keep_suspended(tx.db(), admin.issuer(), &ids, repeat).await?;
+    }
     let (count, skipped) = pass.run(admin, &mut tx, &ids).await?;
+    if change.at_most.is_some_and(|confirmed| count > confirmed) {
+        return Err(Error::Conflict(format!(
+            "{} match by now, so nothing was changed",
+            count_agents(count)
+        )));
+    }
     if let Some(id) = pass.id {
         let action = AgentAction {
             id,
             issuer_id: admin.issuer(),
             action: change.action,
-            filter: filter.map(set_fields).transpose()?,
+            filter,
             reason: change.reason.clone(),
             owner_id: change.owner_id,
             count,
@@ -106,7 +118,8 @@ pub async fn undo(
     let stops_with_owner = admin.tenant.settings().stop_agents_with_owner;
     let suspended = agent_actions::agents_suspended_by(&action, stops_with_owner);
     let ids = suspended.ids(tx.db(), MAX_AGENTS, true).await?;
-    let change = &AgentChange { action: ActionKind::Reactivate, reason, owner_id: None };
+    let change =
+        &AgentChange { action: ActionKind::Reactivate, reason, owner_id: None, at_most: None };
     let pass = Pass { id: Some(id), change, effective_status: None, lifts_blocks: false };
     let (count, _) = pass.run(admin, &mut tx, &ids).await?;
     let skipped = action.count - count;
@@ -154,6 +167,7 @@ async fn select(
         Selection::Ids(ids) => ("ids", agent_actions::agents_with_ids(admin.issuer(), ids)),
         Selection::Filter(filter) => {
             check_filter(filter)?;
+            check_names(admin, tx, filter).await?;
             ("filter", store::fleet::agents::list(admin.issuer(), filter, tx.now))
         }
     };
@@ -181,6 +195,30 @@ fn check_filter(filter: &AgentFilter) -> Result<()> {
         Some((name, _)) => Err(Error::invalid(&format!("filter.{name}"), "must not be empty")),
         None => Ok(()),
     }
+}
+
+/// Refuses a mistyped owner or role, which would otherwise look like a success with no agents.
+async fn check_names(
+    admin: &IssuerAdmin,
+    tx: &mut AuditedTx<'_>,
+    filter: &AgentFilter,
+) -> Result<()> {
+    let is_role = |text: &str| {
+        admin
+            .tenant
+            .roles
+            .iter()
+            .any(|role| *role.spec.name == *text || Some(role.id) == RoleId::parse(text))
+    };
+    if filter.role.as_deref().is_some_and(|role| !is_role(role)) {
+        return Err(Error::invalid("filter.role", "is not a role of this issuer"));
+    }
+    if let Some(name) = filter.owner.as_deref().filter(|owner| UserId::parse(owner).is_none())
+        && store::people::users::find_by_username(tx.db(), admin.issuer(), name).await?.is_none()
+    {
+        return Err(Error::invalid("filter.owner", "is not a user of this issuer"));
+    }
+    Ok(())
 }
 
 /// The filter without the fields that are not set.

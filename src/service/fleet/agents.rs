@@ -84,6 +84,9 @@ pub async fn update(admin: &IssuerAdmin, id: AgentId, fields: &Fields) -> Result
     if state.status == Some(AgentStatus::Active) || unblocks {
         admin.require_recent_sign_in()?;
     }
+    if state.status == Some(AgentStatus::Suspended) {
+        store::fleet::agent_actions::keep_suspended(tx.db(), agent.issuer_id, &[id], None).await?;
+    }
     apply_status_change(&tx, &mut agent, state)?;
     tx.save_and_commit(agent).await
 }

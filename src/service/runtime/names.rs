@@ -19,12 +19,17 @@ pub async fn agent(
     text: Option<&str>,
 ) -> Result<Option<AgentId>> {
     let Some(text) = text.map(str::trim) else { return Ok(None) };
-    if let Some(id) = AgentId::parse(id_part(text)) {
+    if let Some(id) = AgentId::parse(text) {
         return Ok(Some(id));
     }
     let (db, limit) = (&mut *admin.app.db().await?, MAX_LISTED as i64);
-    let found =
+    let mut found =
         store::fleet::agent_lookups::find_ids_by_name(db, admin.issuer(), text, limit).await?;
+    // An agent may name itself after another's id, so both readings of such a text count.
+    if let Some((name, id)) = split_name_and_id(text) {
+        let known = store::fleet::agents::names(db, admin.issuer(), &[id]).await?;
+        found.extend(known.get(&id).is_some_and(|own| own.trim() == name).then_some(id));
+    }
     only_one(found, field, "agent", text).map(Some)
 }
 
@@ -65,8 +70,9 @@ pub fn with_id(name: &str, id: AgentId) -> String {
     format!("{name} ({id})")
 }
 
-fn id_part(text: &str) -> &str {
-    text.strip_suffix(')').and_then(|it| it.rsplit_once('(')).map_or(text, |(_, id)| id)
+fn split_name_and_id(text: &str) -> Option<(&str, AgentId)> {
+    let (name, id) = text.strip_suffix(')')?.rsplit_once('(')?;
+    Some((name.trim(), AgentId::parse(id)?))
 }
 
 fn only_one<T: ToString>(mut found: Vec<T>, field: &str, noun: &str, text: &str) -> Result<T> {

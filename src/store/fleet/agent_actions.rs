@@ -1,6 +1,7 @@
 //! Actions on many agents: their records, and reading and writing the agents in batches.
 
 use crate::domain::common::id::{AgentActionId, AgentId, IssuerId};
+use crate::domain::common::text::{FreeObject, Note};
 use crate::domain::common::time::Timestamps;
 use crate::domain::fleet::agent::Agent;
 use crate::domain::fleet::agent_action::AgentAction;
@@ -26,6 +27,34 @@ pub fn agents_suspended_by(action: &AgentAction, stops_with_owner: bool) -> List
     Listing::for_tenant(action.issuer_id)
         .and("suspended_by_action = ?", Some(action.id))
         .and_sql(stops_with_owner.then_some("owner_status <> 'deleted'"))
+}
+
+/// Keeps an undo from reactivating these agents, because somebody has suspended them again. If an
+/// action does so, `repeat` has its filter and reason: the same as the first's make it only a retry.
+pub async fn keep_suspended(
+    db: &mut Db,
+    issuer: IssuerId,
+    ids: &[AgentId],
+    repeat: Option<(Option<&FreeObject>, Option<&Note>)>,
+) -> Result<()> {
+    let (filter, reason) = repeat.unwrap_or_default();
+    sqlx::query(
+        "UPDATE agents SET suspended_by_action = NULL
+         WHERE issuer_id = $1 AND id = ANY ($2) AND suspended_by_action IS NOT NULL
+           AND suspended_by_action NOT IN (
+               SELECT id FROM agent_actions
+               WHERE issuer_id = $1 AND $3 AND (filter, reason) IS NOT DISTINCT FROM ($4, $5)
+                 AND (filter IS NOT NULL OR count + skipped = cardinality($2)))",
+    )
+    .persistent(false)
+    .bind(issuer)
+    .bind(ids)
+    .bind(repeat.is_some())
+    .bind(filter)
+    .bind(reason)
+    .execute(db)
+    .await?;
+    Ok(())
 }
 
 /// Loads as many of the first `ids` as fit in a page of memory, and removes them from `ids`.

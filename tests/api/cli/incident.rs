@@ -81,6 +81,7 @@ async fn nothing_is_changed_without_a_clear_choice_and_a_yes() {
         ("y\n", &["agents", "suspend", "sol"], "not a known agent"),
         ("", &["events", "--since", "yesterday"], "is not a time"),
         ("", &["events", "--since", "1h", "--until", "2h"], "earlier than --until"),
+        ("", &["events", "--since", "2999-01-01"], "in the future"),
         ("", &["events", "--type", "agent.stopped"], "not an event type"),
     ] {
         assert_fails(answering(&w, answer, arguments).await, expected);
@@ -96,4 +97,23 @@ async fn nothing_is_changed_without_a_clear_choice_and_a_yes() {
     let rest =
         w.cli_json(&["agents", "suspend", "--model", "m1", "--yes", "--issuer", "acme"]).await;
     rest.assert_has(json!({"count": 2, "skipped": 1}));
+}
+
+#[tokio::test]
+async fn a_suspension_by_name_neither_weakens_a_block_nor_hits_another_agent() {
+    let w = world_an_hour_ago().await;
+    w.agent_with(json!({"name": "bad", "status": "blocked", "status_reason": "stolen"})).await;
+    let printed = w.cli_json(&["agents", "suspend", "bad", "--issuer", "acme"]).await;
+    printed.assert_has(json!({"status": "blocked", "status_reason": "stolen"}));
+
+    let victim = w.agent_with(json!({"name": "victim"})).await;
+    let (decoy, exact) = (format!("helper ({})", victim.id), format!("victim ({})", victim.id));
+    let impostor = w.agent_with(json!({"name": decoy})).await;
+    w.agent_with(json!({"name": exact})).await;
+    assert_eq!(
+        w.cli_json(&["agents", "suspend", &decoy, "--issuer", "acme"]).await["id"],
+        *impostor.id
+    );
+    assert_fails(answering(&w, "", &["agents", "suspend", &exact]).await, "more than one agent");
+    w.token(&victim).await;
 }

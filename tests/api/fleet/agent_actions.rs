@@ -97,6 +97,25 @@ async fn a_dry_run_counts_and_the_action_gives_each_changed_agent_its_event() {
 }
 
 #[tokio::test]
+async fn a_second_suspension_skips_an_agent_but_holds_it_against_the_first_ones_undo() {
+    let w = World::start().await;
+    let [plain, by_id, by_filter, by_patch] = agents_on_m1(&w).await;
+    let id = act(&w, "suspend", on_m1()).await.data().text("id");
+    for selection in [json!({"ids": [by_id.id]}), json!({"filter": {"q": by_filter.id}})] {
+        act(&w, "suspend", selection).await.data().assert_has(json!({"count": 0, "skipped": 1}));
+    }
+    w.patch(&by_patch.path, json!({"status": "suspended"})).await.data();
+    w.post(&format!("/agent-actions/{id}/undo"), json!({})).await.data();
+    assert_eq!(column(&w.get("/agents?status=active").await.list(), "id"), json!([plain.id]));
+
+    for name in ["owner", "role"] {
+        act(&w, "suspend", json!({"filter": {name: "nobody"}}))
+            .await
+            .assert_invalid(&format!("filter.{name}"));
+    }
+}
+
+#[tokio::test]
 async fn undo_leaves_alone_whatever_somebody_has_stopped_again() {
     let w = World::start().await;
     let [plain, edited, earlier, again, reworded, blocked, switched_off, by_action] =

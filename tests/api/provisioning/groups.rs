@@ -36,7 +36,7 @@ async fn the_newest_tokens_claim_decides_for_every_token_below() {
         .await
         .assert_error(400, "invalid_scope");
     assert_eq!(scope_of(&other, &token).await, Value::Null);
-    let left = w.events(&format!("user_id={user}&type=user.group.left")).await;
+    let left = w.events(&format!("user_id={user}&event_types=user.group.left")).await;
     let summaries = ["Editors", "Support"]
         .map(|group| format!("Deputy removed {EMAIL} from the group {group}"));
     assert_eq!(column(&left, "summary"), json!(summaries));

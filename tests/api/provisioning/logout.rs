@@ -60,7 +60,10 @@ async fn a_revocation_ends_every_grant_for_the_person_on_another_node() {
     }
     let summary =
         format!("Deputy revoked all sessions and tokens of {EMAIL}, as {} asked", okta.issuer);
-    assert_eq!(column(&w.events("type=user.tokens.revoked").await, "summary"), json!([summary]));
+    assert_eq!(
+        column(&w.events("event_types=user.tokens.revoked").await, "summary"),
+        json!([summary])
+    );
 }
 
 #[tokio::test]

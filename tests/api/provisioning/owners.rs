@@ -100,7 +100,12 @@ async fn a_new_owner_lifts_only_the_stop_that_the_old_one_caused() {
             false => set_status(&w, &ada, "suspended").await,
         }
         w.suspend(&agents[2]).await;
-        w.post("/agent-actions", json!({"action": "suspend", "ids": [agents[3].id]})).await.data();
+        w.post(
+            "/agent-actions",
+            json!({"action": "suspend", "reason": "a test", "ids": [agents[3].id]}),
+        )
+        .await
+        .data();
         w.request_token(&agents[0], &[]).await.assert_status(401);
         assert_eq!(names(&w, "effective_status=active").await, json!([]));
 
@@ -127,7 +132,7 @@ async fn an_undo_does_not_revive_an_agent_whose_owner_was_deleted_since() {
     let ada = w.user(EMAIL).await;
     let agent = w.agent_with(json!({"owner_id": ada})).await;
     let action = w
-        .post("/agent-actions", json!({"action": "suspend", "ids": [agent.id]}))
+        .post("/agent-actions", json!({"action": "suspend", "reason": "a test", "ids": [agent.id]}))
         .await
         .data()
         .text("id");

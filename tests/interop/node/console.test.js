@@ -144,6 +144,14 @@ test("a person is added, invited, linked, suspended and deleted", async (t) => {
   await tab.complete("Trust an issuer", { Issuer: "https://idp.example.com", Audience: "deputy" });
   await tab.complete("Edit", { Name: "Company", "Email domains": "example.com" });
   assert.deepEqual((await get("/trusted-issuers"))[0].email_domains, ["example.com"]);
+  const role = await issuer.manage("POST", "/roles", { name: "support", scopes: ["docs:read"] });
+  await tab.page.reload();
+  await tab.complete("Give a group a role", { Group: "Help desk" });
+  assert.deepEqual((await get("/trusted-issuers"))[0].group_roles, { "Help desk": [role.id] });
+  await tab.press("Make SCIM token");
+  const [token] = Object.values(await tab.secrets());
+  const sync = await fetch(`${issuer.url}/scim/v2/Users`, { headers: { authorization: `Bearer ${token}` } });
+  assert.equal(sync.status, 200);
 
   await open("people");
   await tab.send("Add person", { Email: "support" });
@@ -170,9 +178,18 @@ test("a person is added, invited, linked, suspended and deleted", async (t) => {
   assert.equal((await get(route)).status, "suspended");
   await tab.submit("Reactivate");
   await tab.complete("Delete");
-  await open("trusted-issuers");
+  await open(`trusted-issuers/${(await get("/trusted-issuers"))[0].id}`);
   await tab.complete("Delete");
   assert.deepEqual([(await get("/users")).length, await get("/trusted-issuers")], [1, []]);
+});
+
+test("the agents of stopped owners are handed over in one step", async (t) => {
+  const { issuer, tab, open, get } = await setUp(t);
+  const leaver = await issuer.manage("POST", "/users", { username: "leaver@example.com", status: "suspended" });
+  await issuer.createAgent({ owner_id: leaver.id });
+  await open("agents?owner_stopped=true");
+  await tab.complete("Hand all over", { "New owner": tab.user.username });
+  assert.equal((await get("/agents"))[0].owner_id, tab.user.id);
 });
 
 test("an organization gets groups and members", async (t) => {

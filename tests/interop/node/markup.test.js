@@ -40,6 +40,8 @@ async function populate(issuer, tab) {
   const application = await post("/applications", { redirect_uris });
   const provider = await post("/trusted-issuers", { issuer: "https://idp.example.com", client_id: MARKUP });
   await issuer.manage("POST", `/users/${tab.user.id}/links`, { issuer: provider.issuer, subject: MARKUP });
+  const mapped = await issuer.manage("POST", "/roles", { name: "mapped" });
+  await issuer.manage("PATCH", `/trusted-issuers/${provider.id}`, { group_roles: { [MARKUP]: mapped.id } });
   const organization = `/organizations/${(await post("/organizations", named)).id}`;
   const group = await post(`${organization}/groups`);
   await issuer.manage("POST", `${organization}/members`, { member_id: agent.id, groups: [group.id] });
