@@ -9,6 +9,8 @@ ALTER TABLE users
     ADD COLUMN external_id text,
     ADD COLUMN scim_attributes jsonb NOT NULL DEFAULT '{}',
     ADD COLUMN folded_email text,
+    ADD COLUMN claimed_email text,
+    ADD COLUMN known_emails text[] NOT NULL DEFAULT '{}',
     ADD COLUMN suspended_by_sync_at timestamptz,
     ADD COLUMN scim_group_ids uuid[] NOT NULL DEFAULT '{}',
     ADD COLUMN left_group_at timestamptz,
@@ -16,6 +18,7 @@ ALTER TABLE users
     ADD COLUMN tokens_revoked_at timestamptz;
 CREATE INDEX ON users (issuer_id, external_id) WHERE external_id IS NOT NULL;
 CREATE INDEX ON users (issuer_id, folded_email) WHERE folded_email IS NOT NULL;
+CREATE INDEX ON users USING gin (known_emails) WHERE known_emails <> '{}';
 CREATE INDEX ON users USING gin (scim_group_ids) WITH (fastupdate = off) WHERE scim_group_ids <> '{}';
 
 CREATE TABLE scim_groups (
@@ -36,6 +39,10 @@ CREATE TRIGGER renew_revision AFTER INSERT OR DELETE ON scim_groups
 CREATE TRIGGER renew_revision_on_rename AFTER UPDATE ON scim_groups FOR EACH ROW
     WHEN ((OLD.name, OLD.external_id) IS DISTINCT FROM (NEW.name, NEW.external_id))
     EXECUTE FUNCTION renew_issuer_revision();
+
+-- The folded username of a user whom a file declares, and whom a sync has deleted.
+ALTER TABLE applied_records ADD COLUMN leaver text;
+CREATE INDEX ON applied_records (issuer_id, leaver) WHERE leaver IS NOT NULL;
 
 -- An issuer's last SCIM request.
 CREATE TABLE scim_syncs (

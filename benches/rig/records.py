@@ -56,9 +56,9 @@ class Records:
         self.issuer, self.node, self.site = issuer, issuer.node, site
         self._provider_key = Key()
 
-    def make_all(self) -> None:
+    def make_all(self, *, skip: tuple[str, ...] = ()) -> None:
         for name, member in vars(Records).items():
-            if isinstance(member, cached_property):
+            if isinstance(member, cached_property) and name not in skip:
                 getattr(self, name)
 
     def read(self, path: str) -> Any:

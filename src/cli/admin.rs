@@ -1,6 +1,6 @@
 //! `deputy admin`
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Subcommand;
 
 use super::args::IssuerArg;
@@ -8,6 +8,7 @@ use crate::service::App;
 use crate::service::people::sign_in::enrolment;
 use crate::service::people::users;
 use crate::service::tenancy::install::{self, DEFAULT_ADMIN_USERNAME};
+use crate::store;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -30,7 +31,14 @@ pub enum Command {
 pub async fn run(app: &App, command: Command) -> Result<()> {
     let Command::Link { issuer, username, reactivate } = command;
     let admin = issuer.admin(app).await?;
+    let found =
+        store::people::users::find_by_username(&mut *app.db().await?, admin.issuer(), &username)
+            .await?;
+    ensure!(found.is_some() || !reactivate, "there is no user {username} to reactivate");
     let mut user = install::find_user_or_create_administrator(&admin, &username).await?;
+    if found.is_none() {
+        eprintln!("deputy: created the administrator {}", user.spec.username);
+    }
     if reactivate && !user.is_active() {
         user = users::reactivate(&admin, user.id).await?;
         eprintln!("deputy: reactivated {}", user.spec.username);

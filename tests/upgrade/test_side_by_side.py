@@ -51,7 +51,7 @@ def is_active(node, issuer, token):
 def write_everything(node, slug, site):
     issuer = Issuer(node, slug, **SETTINGS)
     records = Records(issuer, site)
-    records.make_all()
+    records.make_all(skip=("agent_action",))  # The last release has none.
     node.send(records.agent.token_request()).ok()
     node.send(records.federated_request()).ok()
     issuer.create("keys/rotate")

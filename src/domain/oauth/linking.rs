@@ -28,6 +28,8 @@ pub enum NotLinked {
     NoUser,
     #[error("several users have that email")]
     SharedEmail,
+    #[error("a user has that email, but not as their username or primary email")]
+    SecondaryEmail,
     #[error("the user is an administrator, and must be linked explicitly")]
     Administrator,
     #[error("the user is already linked to another subject of this trusted issuer")]
@@ -47,9 +49,12 @@ impl NotLinked {
             | Unverified(_)
             | DomainNotListed
             | UnmanagedGoogleAccount => format!(" ({self})"),
-            NoUser | SharedEmail | Administrator | LinkedToAnotherSubject | HasOtherSignIn => {
-                String::new()
-            }
+            NoUser
+            | SharedEmail
+            | SecondaryEmail
+            | Administrator
+            | LinkedToAnotherSubject
+            | HasOtherSignIn => String::new(),
         }
     }
 }

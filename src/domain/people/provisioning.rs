@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use crate::domain::Timestamp;
 use crate::domain::common::id::{ScimGroupId, TrustedIssuerId};
+use crate::domain::common::jose::LEEWAY;
 use crate::domain::common::text::{ExternalId, FreeObject};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, ToSchema)]
@@ -30,6 +31,9 @@ pub struct Provisioning {
     pub left_group_at: Option<Timestamp>,
     #[serde(skip)]
     pub claimed_groups: ClaimedGroups,
+    /// The last verified address in a provider's token that was not the username.
+    #[serde(skip)]
+    pub claimed_email: Option<String>,
 }
 
 /// The groups that each trusted issuer's newest token named.
@@ -71,11 +75,11 @@ impl Provisioning {
         trusted_issuer: TrustedIssuerId,
         kind: ProviderToken,
         claims: &Map<String, Value>,
-        now: Timestamp,
     ) {
-        let issued_at = claims.get("iat").and_then(Value::as_f64);
-        let issued_at = issued_at.map_or(now, |seconds| Timestamp::from_seconds(seconds as i64));
         let known = self.claimed_groups.by(trusted_issuer);
+        let iat = claims.get("iat").and_then(Value::as_f64);
+        let iat = iat.map(|seconds| Timestamp::from_seconds(seconds as i64));
+        let issued_at = iat.or(known.map(|it| it.issued_at)).unwrap_or(Timestamp::from_seconds(0));
         let mut seen_in = known.map(|it| it.seen_in.clone()).unwrap_or_default();
         let sent = group_names(claims);
         if known.is_some_and(|it| issued_at < it.issued_at)
@@ -85,7 +89,11 @@ impl Provisioning {
         }
         seen_in.insert(kind);
         let mut names = sent.unwrap_or_default();
-        if self.left_group_at.is_some_and(|left_at| issued_at <= left_at) {
+        // A token that may be older than what is known can only take groups away. The provider's
+        // clock may be ahead.
+        if (iat.is_none() && known.is_some())
+            || self.left_group_at.is_some_and(|left_at| issued_at <= left_at + LEEWAY)
+        {
             names.retain(|name| known.is_some_and(|it| it.names.contains(name)));
         }
         let claim = GroupsClaim { trusted_issuer, names, issued_at, seen_in };
@@ -104,6 +112,14 @@ impl Provisioning {
             several => several.iter().find(|email| email["primary"] == true)?,
         };
         email["value"].as_str().map(String::from)
+    }
+
+    /// Every address that a provider has given for the user.
+    pub fn known_emails(&self) -> Vec<String> {
+        let attributes = self.scim_attributes.parse();
+        let synced = attributes.get("emails").and_then(Value::as_array).into_iter().flatten();
+        let synced = synced.filter_map(|email| email["value"].as_str());
+        synced.chain(self.claimed_email.as_deref()).map(String::from).collect()
     }
 }
 
@@ -130,12 +146,12 @@ mod tests {
 
     use super::ProviderToken::*;
     use super::*;
-    use crate::domain::samples::{NOW, seeded_config};
+    use crate::domain::samples::seeded_config;
 
     const PROVIDER: TrustedIssuerId = TrustedIssuerId(Uuid::nil());
 
     fn present(user: &mut Provisioning, kind: ProviderToken, claims: Value) -> Vec<String> {
-        user.apply_groups_claim(PROVIDER, kind, claims.as_object().unwrap(), *NOW);
+        user.apply_groups_claim(PROVIDER, kind, claims.as_object().unwrap());
         user.claimed_groups.by(PROVIDER).into_iter().flat_map(|it| it.names.clone()).collect()
     }
 
@@ -154,11 +170,19 @@ mod tests {
     fn a_token_from_before_a_group_was_left_adds_none() {
         let left_group_at = Some(Timestamp::from_seconds(5));
         let user = &mut Provisioning { left_group_at, ..Default::default() };
-        assert!(present(user, AccessToken, json!({"iat": 5, "groups": ["support"]})).is_empty());
+        assert!(present(user, AccessToken, json!({"iat": 35, "groups": ["support"]})).is_empty());
         assert_eq!(
-            present(user, AccessToken, json!({"iat": 6, "groups": ["support"]})),
+            present(user, AccessToken, json!({"iat": 36, "groups": ["support"]})),
             ["support"]
         );
+    }
+
+    #[test]
+    fn a_token_without_a_date_brings_no_group_back() {
+        let user = &mut Provisioning::default();
+        assert_eq!(present(user, AccessToken, json!({"groups": ["support"]})), ["support"]);
+        assert!(present(user, IdToken, json!({"iat": 2, "groups": []})).is_empty());
+        assert!(present(user, AccessToken, json!({"groups": ["support"]})).is_empty());
     }
 
     proptest! {

@@ -9,7 +9,7 @@ use super::values::as_boolean;
 use super::{BadRequest, ScimType};
 use crate::domain::Timestamp;
 
-pub const MAX_FILTER_BYTES: usize = 8192;
+const MAX_FILTER_BYTES: usize = 8192;
 /// Each may cost a comparison with every user.
 const MAX_COMPARISONS: usize = 20;
 
@@ -158,7 +158,7 @@ impl Condition {
         Ok(self)
     }
 
-    fn comparisons(&self) -> usize {
+    pub(super) fn comparisons(&self) -> usize {
         match self {
             Self::And(all) | Self::Or(all) => all.iter().map(Self::comparisons).sum(),
             Self::Not(inner) | Self::Any(_, Some(inner)) => inner.comparisons(),
@@ -242,7 +242,7 @@ impl Operand {
 }
 
 /// Rewrites Entra's `emails[type eq "work"].value eq "x"`, which RFC 7644's grammar lacks, as
-/// `emails[(type eq "work") and value eq "x"]`.
+/// `emails[(type eq "work") and value eq "x"]`. Also adds the space that the grammar wants after `not`.
 fn move_comparisons_into_brackets(filter: &str) -> String {
     let mut rewritten = String::new();
     let (mut is_in_string, mut is_escaped, mut is_unclosed) = (false, false, false);
@@ -259,11 +259,25 @@ fn move_comparisons_into_brackets(filter: &str) -> String {
                 let ends_comparison = !is_in_string && std::mem::take(&mut is_unclosed);
                 rewritten += if ends_comparison { "\"]" } else { "\"" };
             }
+            '(' if !is_in_string && ends_with_word(&rewritten, &["not"]) => rewritten += " (",
             _ => rewritten.push(character),
+        }
+        let is_end_of_word = !is_in_string && matches!(characters.peek(), None | Some(' ' | ')'));
+        if is_unclosed
+            && is_end_of_word
+            && ends_with_word(&rewritten, &["pr", "true", "false", "null"])
+        {
+            rewritten.push(']');
+            is_unclosed = false;
         }
         is_escaped = character == '\\' && !is_escaped;
     }
     rewritten
+}
+
+fn ends_with_word(text: &str, words: &[&str]) -> bool {
+    let last = text.rsplit([' ', '(']).next().unwrap_or_default();
+    words.iter().any(|word| word.eq_ignore_ascii_case(last))
 }
 
 fn invalid(rule: String) -> BadRequest {
@@ -282,6 +296,18 @@ mod tests {
     use super::*;
     use crate::domain::samples::seeded_config;
     use crate::domain::scim::schema::USER;
+
+    #[test]
+    fn common_departures_from_the_grammar_are_understood() {
+        for (written, standard) in [
+            ("not(title pr)", "not (title pr)"),
+            (r#"emails[type eq "work"].value pr"#, r#"emails[type eq "work" and value pr]"#),
+            ("(emails[type pr].primary eq true)", "emails[type pr and primary eq true]"),
+        ] {
+            let parse = |text| Condition::parse(&USER, text).unwrap();
+            assert_eq!(parse(written), parse(standard));
+        }
+    }
 
     proptest! {
         #![proptest_config(seeded_config())]

@@ -3,14 +3,17 @@
 use scim_v2::filter::PatchPath;
 use serde_json::Value;
 
-use super::filter::{Condition, MAX_FILTER_BYTES, Operand, Operator};
+use super::filter::{Condition, Operand, Operator};
 use super::path::Path;
 use super::schema::{Attribute, Kind, Mutability, ResourceType};
-use super::values::{self, MAX_VALUES, as_list};
+use super::values::{self, MAX_TEXT_BYTES, MAX_VALUES, as_list};
 use super::{BadRequest, Document, ScimType, member};
 use crate::domain::IgnoredTracker;
+use crate::domain::common::text::FreeObject;
 
 const MAX_OPERATIONS: usize = 1000;
+/// An operation on a user's list, such as `emails`, reads all of it, once for each comparison.
+const MAX_LIST_READS: usize = 100;
 /// RFC 7643 §4.1.2.
 const STANDARD_TYPES: [&str; 6] = ["work", "home", "other", "mobile", "fax", "pager"];
 
@@ -39,7 +42,8 @@ pub fn parse<'a>(
 ) -> Result<Vec<Operation<'a>>, BadRequest> {
     let syntax = |rule: &str| ScimType::InvalidSyntax.because(rule);
     let sent = member(body, "Operations").and_then(Value::as_array).filter(|all| !all.is_empty());
-    let mut parser = Parser { resource, ignored, paths_read: 0, operations: Vec::new() };
+    let mut parser =
+        Parser { resource, ignored, paths_read: 0, operations: Vec::new(), unknown_path: None };
     for operation in sent.ok_or_else(|| syntax("Operations must be a list that is not empty"))? {
         let operation =
             operation.as_object().ok_or_else(|| syntax("an operation must be an object"))?;
@@ -62,7 +66,20 @@ pub fn parse<'a>(
             None => parser.add_without_path(verb, value)?,
         }
     }
+    if let Some(path) = parser.unknown_path.filter(|_| parser.operations.is_empty()) {
+        return Err(not_an_attribute(&path));
+    }
+    if parser.operations.iter().map(Operation::list_reads).sum::<usize>() > MAX_LIST_READS {
+        let rule = format!(
+            "a PATCH may have at most {MAX_LIST_READS} operations and comparisons on a user's lists"
+        );
+        return Err(ScimType::InvalidValue.because(rule));
+    }
     Ok(parser.operations)
+}
+
+fn not_an_attribute(path: &str) -> BadRequest {
+    ScimType::InvalidPath.because(format!("{path} is not the path of an attribute"))
 }
 
 struct Parser<'a, 'b> {
@@ -70,6 +87,8 @@ struct Parser<'a, 'b> {
     ignored: &'b IgnoredTracker,
     paths_read: usize,
     operations: Vec<Operation<'a>>,
+    /// A well-formed path that names no attribute. It is an error only if nothing else is left to do.
+    unknown_path: Option<String>,
 }
 
 impl<'a> Parser<'a, '_> {
@@ -93,17 +112,19 @@ impl<'a> Parser<'a, '_> {
                 self.add(Operation { verb, path, filter, value });
                 Ok(())
             }
-            // A company's own extension must not keep the same request from deactivating somebody.
+            // An unknown attribute must not keep the same request from deactivating somebody.
             None if lower.starts_with("urn:")
                 && !own_schemas.any(|own| lower.starts_with(&own.to_ascii_lowercase())) =>
             {
                 self.ignored.add(written);
                 Ok(())
             }
-            None => {
-                Err(ScimType::InvalidPath
-                    .because(format!("{written} is not the path of an attribute")))
+            None if written.len() <= MAX_TEXT_BYTES && written.parse::<PatchPath>().is_ok() => {
+                self.ignored.add(written);
+                self.unknown_path = Some(written.into());
+                Ok(())
             }
+            None => Err(not_an_attribute(written)),
         }
     }
 
@@ -152,7 +173,7 @@ impl<'a> Parser<'a, '_> {
             return Err(ScimType::InvalidValue.because(rule));
         }
         let parsed =
-            Some(written).filter(|it| it.len() <= MAX_FILTER_BYTES).and_then(|it| it.parse().ok());
+            Some(written).filter(|it| it.len() <= MAX_TEXT_BYTES).and_then(|it| it.parse().ok());
         let values = match parsed {
             Some(PatchPath::Attr(name)) => {
                 return Ok(Path::resolve(self.resource, &name).map(|path| (path, None)));
@@ -200,9 +221,22 @@ impl Operation<'_> {
                 &format!("must have at most {MAX_VALUES} values"),
             ));
         }
+        if items.iter().map(text_bytes).sum::<usize>() > FreeObject::MAX_BYTES {
+            let rule = format!("must have at most {} bytes", FreeObject::MAX_BYTES);
+            return Err(values::invalid(attribute, &rule));
+        }
         keep_one_primary(&mut items, &before);
         document.insert(attribute.name.into(), items.into());
         Ok(())
+    }
+
+    fn list_reads(&self) -> usize {
+        match self.path.split_multi_valued() {
+            Some((list, _)) if list.name != "members" => {
+                self.filter.as_ref().map_or(1, Condition::comparisons)
+            }
+            _ => 0,
+        }
     }
 
     fn new_value(
@@ -303,6 +337,11 @@ pub(super) fn set(object: &mut Document, names: &[&str], value: Option<Value>) {
     }
 }
 
+fn text_bytes(item: &Value) -> usize {
+    let members = item.as_object().into_iter().flat_map(Document::values);
+    members.filter_map(Value::as_str).map(str::len).sum()
+}
+
 /// A new primary value takes that mark from the others (RFC 7644 §3.5.2).
 fn keep_one_primary(items: &mut [Value], before: &[Value]) {
     let Some(new) = items.iter().rposition(|it| it["primary"] == true && !before.contains(it))
@@ -384,6 +423,28 @@ mod tests {
         ];
         for (operation, expected) in mistakes {
             assert_eq!(patched(json!([operation])), Err(expected), "{operation}");
+        }
+    }
+
+    #[test]
+    fn an_unknown_attribute_does_not_hold_up_a_deactivation() {
+        let unknown = json!({"op": "add", "path": "costCentre", "value": "9"});
+        let leave = json!({"op": "replace", "path": "active", "value": "False"});
+        assert_eq!(patched(json!([unknown, leave])).unwrap()["active"], false);
+    }
+
+    #[test]
+    fn no_step_of_a_patch_may_be_large_even_if_its_result_is_small() {
+        let set = |path, value| json!({"op": "replace", "path": path, "value": value});
+        let emails: Value = (0..100).map(|number| json!({"value": number.to_string()})).collect();
+        let undo = json!({"op": "remove", "path": "emails.display"});
+        let costly = [
+            json!([set("emails.display", json!("x".repeat(2049))), undo]),
+            json!([set("emails", emails), set("emails.display", json!("x".repeat(400))), undo]),
+            json!(vec![&undo; 101]),
+        ];
+        for operations in costly {
+            assert_eq!(patched(operations), Err(ScimType::InvalidValue));
         }
     }
 

@@ -8,6 +8,8 @@ use super::{BadRequest, Document, ScimType};
 use crate::domain::common::text::{ExternalId, FreeObject, Name};
 use crate::domain::people::user::{User, UserSpec, UserStatus, UsernameType, normalize_name};
 
+const STOPPED: &str = "was stopped by an administrator";
+
 /// The attributes that are kept in a user's profile, with their keys there.
 pub const PROFILE_KEYS: [(&[&str], &str); 3] = [
     (&["name", "givenName"], "first_name"),
@@ -72,8 +74,13 @@ impl UserAttributes {
         }
         self.rest.retain(|_, value| value.as_object().is_none_or(|members| !members.is_empty()));
         let too_large = |why| ScimType::InvalidValue.because(format!("a user's attributes {why}"));
+        let is_same_name = self.username == user.spec.username;
         let spec = UserSpec {
-            username_type: UsernameType::of(&self.username),
+            username_type: if is_same_name {
+                user.spec.username_type
+            } else {
+                UsernameType::of(&self.username)
+            },
             username: self.username,
             profile: FreeObject::try_from(profile).map_err(too_large)?,
             ..user.spec.clone()
@@ -88,22 +95,30 @@ impl UserAttributes {
     }
 }
 
-/// Whether a change makes the record stand for another person at the provider. A first `externalId`
-/// does not: it is how a sync adopts a user.
-pub fn changes_identity(before: &User, after: &User) -> bool {
+/// Why a sync may not make the record stand for another person, if this change does. A first
+/// `externalId` does not: it is how a sync adopts a user.
+pub fn forbidden_rename(before: &User, after: &User, is_key_weaker: bool) -> Option<&'static str> {
     let external_id = &before.provisioning.external_id;
-    normalize_name(&before.spec.username) != normalize_name(&after.spec.username)
-        || (external_id.is_some() && *external_id != after.provisioning.external_id)
+    let is_relinked = external_id.is_some() && *external_id != after.provisioning.external_id;
+    let is_renamed = normalize_name(&before.spec.username) != normalize_name(&after.spec.username);
+    if is_key_weaker && (is_renamed || is_relinked) {
+        return Some("has permissions that this API key lacks");
+    }
+    // The sync could give the name to a new, active user.
+    (is_renamed && is_stopped_by_administrator(before)).then_some(STOPPED)
 }
 
 /// Why a sync may neither reactivate nor delete the user, if it may not. Deleting a stopped user would
 /// let the sync create them again as an active one.
 pub fn protection(user: &User) -> Option<&'static str> {
+    match user.is_administrator() {
+        true => Some("is an administrator"),
+        false => is_stopped_by_administrator(user).then_some(STOPPED),
+    }
+}
+
+fn is_stopped_by_administrator(user: &User) -> bool {
     let is_suspended_by_sync = user.state.status == UserStatus::Suspended
         && user.provisioning.suspended_by_sync_at == Some(user.state.status_at);
-    match (user.is_administrator(), user.is_active() || is_suspended_by_sync) {
-        (true, _) => Some("is an administrator"),
-        (false, false) => Some("was stopped by an administrator"),
-        (false, true) => None,
-    }
+    !user.is_active() && !is_suspended_by_sync
 }

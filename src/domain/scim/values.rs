@@ -7,6 +7,7 @@ use super::{BadRequest, Document, ScimType};
 use crate::domain::IgnoredTracker;
 
 pub const MAX_VALUES: usize = 100;
+pub const MAX_TEXT_BYTES: usize = 2048;
 
 /// Reads the writable attributes of a whole resource. Unknown ones are reported to `ignored`.
 pub fn read_resource(
@@ -61,6 +62,9 @@ pub fn read_one(
         (Kind::Boolean, _) => as_boolean(sent)
             .map(|it| Some(it.into()))
             .ok_or_else(|| invalid(attribute, "must be true or false")),
+        (_, Value::String(text)) if text.len() > MAX_TEXT_BYTES => {
+            Err(invalid(attribute, &format!("must have at most {MAX_TEXT_BYTES} bytes")))
+        }
         (_, Value::String(_)) => Ok(Some(sent.clone())),
         _ => Err(invalid(attribute, "must be a string")),
     }

@@ -308,7 +308,7 @@ pub async fn device_code(oauth_request: OAuthRequest) -> Result<Json<DeviceReply
     };
     let started = start.await;
     if let Err(problem) = &started {
-        log_access(&oauth_request, Grant::DeviceCode, Err(problem)).await;
+        log_access(&oauth_request, Some(Grant::DeviceCode), Err(problem)).await;
     }
     let DeviceAuthorization { device_code, approval, issuer_url } = started?;
     Ok(Json(DeviceReply {

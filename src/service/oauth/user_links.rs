@@ -112,7 +112,15 @@ pub async fn find_or_link_user(
     let user = match &store::people::users::find_by_email(tx.db(), issuer, email.address).await?[..]
     {
         [user] => tx.lock::<User>(issuer, user.id).await?,
-        [] if may_create => create_user(&mut tx, issuer, email.address, claims).await?,
+        [] if may_create => {
+            // Somebody who has been deactivated must not come back as a second user.
+            let others =
+                store::people::users::find_ids_by_any_email(tx.db(), issuer, email.address);
+            if !others.await?.is_empty() {
+                return Ok(Err(NotLinked::SecondaryEmail));
+            }
+            create_user(&mut tx, issuer, email.address, claims).await?
+        }
         [] => return Ok(Err(NotLinked::NoUser)),
         _ => return Ok(Err(NotLinked::SharedEmail)),
     };

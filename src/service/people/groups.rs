@@ -1,4 +1,4 @@
-//! Keeps the groups that a provider's tokens name for a user.
+//! Keeps the groups and the address that a provider's tokens name for a user.
 
 use std::collections::BTreeSet;
 
@@ -6,8 +6,9 @@ use serde_json::{Map, Value, json};
 
 use crate::domain::EventKind;
 use crate::domain::common::id::IssuerId;
+use crate::domain::oauth::linking::asserted_email;
 use crate::domain::oauth::trusted_issuer::TrustedIssuer;
-use crate::domain::people::provisioning::ProviderToken;
+use crate::domain::people::provisioning::{ProviderToken, Provisioning};
 use crate::domain::people::user::User;
 use crate::domain::scim::group::ScimGroup;
 use crate::service::runtime::directory::CachedIssuer;
@@ -18,9 +19,9 @@ use crate::store::{self, Db};
 /// Every check of a user's token adds up the scopes of their roles.
 const MAX_SCOPES: i64 = 10_000;
 
-/// Stores the groups of a verified token, and returns the user as they then are. Only groups that
-/// give a role get an event.
-pub(in crate::service) async fn apply_claim(
+/// Stores the groups and address of a verified token, and returns the user as they then are. Only
+/// groups that give a role get an event.
+pub(in crate::service) async fn apply_claims(
     app: &App,
     tenant: &CachedIssuer,
     trusted: &TrustedIssuer,
@@ -28,18 +29,28 @@ pub(in crate::service) async fn apply_claim(
     kind: ProviderToken,
     claims: &Map<String, Value>,
 ) -> Result<User> {
-    if trusted.spec.group_roles.is_empty() {
-        return Ok(user);
-    }
+    // A global token revocation may name the person by an address that is newer than their username.
+    let email = asserted_email(trusted, claims).ok().map(|email| email.address);
+    let email = email.filter(|it| it.len() <= 256 && !it.eq_ignore_ascii_case(&user.spec.username));
+    let apply = |provisioning: &mut Provisioning| {
+        if !trusted.spec.group_roles.is_empty()
+            || provisioning.claimed_groups.by(trusted.id).is_some()
+        {
+            provisioning.apply_groups_claim(trusted.id, kind, claims);
+        }
+        if let Some(address) = email {
+            provisioning.claimed_email = Some(address.into());
+        }
+    };
     let mut changed = user.provisioning.clone();
-    changed.apply_groups_claim(trusted.id, kind, claims, app.now());
+    apply(&mut changed);
     if changed == user.provisioning {
         return Ok(user);
     }
 
     let mut tx = AuditedTx::begin(app, AuditContext::system(tenant.issuer.account_id)).await?;
     let mut user = Edit::new(tx.lock::<User>(user.issuer_id, user.id).await?);
-    user.provisioning.apply_groups_claim(trusted.id, kind, claims, tx.now);
+    apply(&mut user.provisioning);
     let (before, after) = (mapped_groups(trusted, &user.before), mapped_groups(trusted, &user));
     let joined = after.difference(&before).map(|name| (EventKind::UserGroupJoined, name));
     let left = before.difference(&after).map(|name| (EventKind::UserGroupLeft, name));

@@ -50,8 +50,7 @@ pub async fn revoke_tokens(caller: ProviderRequest<'_>, subject: &SubjectIdentif
     let (mut tx, issuer) = (caller.begin().await?, caller.trusted.issuer_id);
     let candidates = match subject {
         SubjectIdentifier::Email { email } => {
-            let users = store::people::users::find_by_email(tx.db(), issuer, email).await?;
-            users.iter().map(|user| user.id).collect()
+            store::people::users::find_ids_by_any_email(tx.db(), issuer, email).await?
         }
         SubjectIdentifier::IssSub { iss, sub } if caller.trusted.has_iss(iss) => {
             Vec::from_iter(find_link(tx.db(), caller.trusted, sub).await?.map(|link| link.user_id))

@@ -135,15 +135,18 @@ pub(in crate::service) async fn apply_status(
 
 /// Deletes the user, revokes their hosts, and leaves their agents without an owner.
 pub async fn delete(admin: &IssuerAdmin, id: UserId) -> Result<()> {
-    delete_if_allowed(admin, id, |user| admin.require_permissions(&user.spec.permissions)).await
+    let check = |user: &User| admin.require_permissions(&user.spec.permissions);
+    let (tx, _) = begin_deletion(admin, id, check).await?;
+    tx.commit().await
 }
 
-/// Like [`delete`]. `check` decides whether the caller may delete the user, who is locked meanwhile.
-pub(in crate::service) async fn delete_if_allowed(
+/// Like [`delete`], but leaves the last transaction for the caller to commit. `check` decides whether
+/// they may delete the user, who is locked meanwhile.
+pub(in crate::service) async fn begin_deletion(
     admin: &IssuerAdmin,
     id: UserId,
     check: impl Fn(&User) -> Result<()>,
-) -> Result<()> {
+) -> Result<(AuditedTx<'_>, User)> {
     let stops_with_owner = admin.tenant.settings().stop_agents_with_owner;
     let issuer = admin.issuer();
     let (mut tx, user) = loop {
@@ -161,7 +164,7 @@ pub(in crate::service) async fn delete_if_allowed(
     store::fleet::activity::delete_usage(tx.db(), issuer, id.0).await?;
     enrolment::revoke_all_created_by(&mut tx, id).await?;
     tx.delete(&*user).await?;
-    tx.commit().await
+    Ok((tx, user.before))
 }
 
 /// Clears the owner of one page of the user's agents, to bound the transaction. Returns true if the

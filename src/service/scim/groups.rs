@@ -36,7 +36,7 @@ pub async fn create(client: &ScimClient, body: &Document) -> Result<ScimGroup> {
         external_id,
         timestamps: Timestamps::new(tx.now),
     };
-    let (joined, _) = change_members(&mut tx, &group, &group.keys(), &members).await?;
+    let (joined, _) = change_members(client, &mut tx, &group, &members).await?;
     tx.create(&group).await.map_err(ScimError::from_write)?;
     if Listing::<ScimGroup>::for_tenant(issuer_id).count_up_to(tx.db(), MAX_GROUPS + 1).await?
         > MAX_GROUPS
@@ -52,7 +52,7 @@ pub async fn replace(client: &ScimClient, id: ScimGroupId, body: &Document) -> R
     let (attributes, members) = read_group(client, body)?;
     let mut tx = client.begin().await?;
     let group = Edit::new(tx.lock(client.admin.issuer(), id).await?);
-    save(tx, group, attributes, &members).await
+    save(client, tx, group, attributes, &members).await
 }
 
 pub async fn patch(client: &ScimClient, id: ScimGroupId, body: &Document) -> Result<ScimGroup> {
@@ -66,14 +66,16 @@ pub async fn patch(client: &ScimClient, id: ScimGroupId, body: &Document) -> Res
             _ => operation.apply(&mut document, &client.ignored)?,
         }
     }
-    save(tx, group, read_resource(&GROUP, &document, &client.ignored)?, &members).await
+    save(client, tx, group, read_resource(&GROUP, &document, &client.ignored)?, &members).await
 }
 
 pub async fn delete(client: &ScimClient, id: ScimGroupId) -> Result<()> {
     let mut tx = client.begin().await?;
     let group = tx.lock::<ScimGroup>(client.admin.issuer(), id).await?;
     let everybody = MemberChanges { removes_others: true, ..Default::default() };
-    let (_, left) = change_members(&mut tx, &group, &group.keys(), &everybody).await?;
+    let (_, left) = change_members(client, &mut tx, &group, &everybody).await?;
+    let now = tx.now;
+    groups::remove_claims(tx.db(), group.issuer_id, &group.keys(), None, now).await?;
     record_members(&mut tx, EventKind::UserGroupLeft, &group, &left);
     tx.delete(&group).await?;
     Ok(tx.commit().await?)
@@ -89,14 +91,17 @@ fn read_group(client: &ScimClient, body: &Document) -> Result<(Document, MemberC
 }
 
 async fn save(
+    client: &ScimClient,
     mut tx: AuditedTx<'_>,
     mut group: Edit<ScimGroup>,
     attributes: Document,
     members: &MemberChanges,
 ) -> Result<ScimGroup> {
     (group.name, group.external_id) = read_names(attributes)?;
-    let keys = [group.before.keys(), group.keys()].concat();
-    let (joined, left) = change_members(&mut tx, &group, &keys, members).await?;
+    let (joined, left) = change_members(client, &mut tx, &group, members).await?;
+    let (mut old_names, now) = (group.before.keys(), tx.now);
+    old_names.retain(|name| !group.keys().contains(name));
+    groups::remove_claims(tx.db(), group.issuer_id, &old_names, None, now).await?;
     let mut group = tx.save(group).await.map_err(ScimError::from_write)?;
     if !joined.is_empty() || !left.is_empty() {
         group.timestamps.touch(tx.now);
@@ -110,16 +115,14 @@ async fn save(
 
 /// Returns who joined and who left. Only their rows are written.
 async fn change_members(
+    client: &ScimClient,
     tx: &mut AuditedTx<'_>,
     group: &ScimGroup,
-    keys: &[&str],
     changes: &MemberChanges,
 ) -> Result<(BTreeSet<UserId>, BTreeSet<UserId>)> {
     let candidates = groups::lock_candidates(tx.db(), group, changes).await?;
     let is_found = |id: &&UserId| candidates.binary_search_by_key(*id, |it| it.id).is_ok();
-    if let Some(unknown) = changes.added.iter().find(|id| !is_found(id)) {
-        return Err(not_a_user(unknown).into());
-    }
+    let unknown = changes.added.iter().find(|id| !is_found(id));
     let (mut joined, mut left) = (BTreeSet::new(), BTreeSet::new());
     for user in candidates {
         match (user.is_member, changes.added.contains(&user.id)) {
@@ -136,9 +139,17 @@ async fn change_members(
             (true, true) | (false, false) => {}
         }
     }
-    let now = tx.now;
+    match unknown {
+        Some(id) if left.is_empty() => return Err(not_a_user(id).into()),
+        // That somebody has been deleted must not keep another person in the group.
+        Some(id) => client.ignored.add(&id.to_string()),
+        None => {}
+    }
+    let (now, removed) = (tx.now, &left | &changes.removed);
     groups::add_members(tx.db(), group, &joined).await?;
-    groups::remove_members(tx.db(), (group, keys), &left, now).await?;
+    groups::remove_members(tx.db(), group, &left, now).await?;
+    // What their tokens said is older news.
+    groups::remove_claims(tx.db(), group.issuer_id, &group.keys(), Some(&removed), now).await?;
     Ok((joined, left))
 }
 

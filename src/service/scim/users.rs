@@ -9,9 +9,10 @@ use crate::domain::common::text::Note;
 use crate::domain::people::user::{User, UserSpec, UserStatus};
 use crate::domain::scim::Document;
 use crate::domain::scim::schema::USER;
-use crate::domain::scim::user::{UserAttributes, changes_identity, protection, to_document};
+use crate::domain::scim::user::{UserAttributes, forbidden_rename, protection, to_document};
 use crate::domain::scim::values::read_resource;
 use crate::service::people::users;
+use crate::service::tenancy::apply;
 use crate::service::{AuditedTx, Edit, Error};
 use crate::store;
 
@@ -53,7 +54,9 @@ pub async fn patch(client: &ScimClient, id: UserId, body: &Document) -> Result<U
 pub async fn delete(client: &ScimClient, id: UserId) -> Result<()> {
     let check =
         |user: &User| protection(user).map_or(Ok(()), |why| Err(refusal("delete", user, why)));
-    Ok(users::delete_if_allowed(&client.admin, id, check).await?)
+    let (mut tx, user) = users::begin_deletion(&client.admin, id, check).await?;
+    apply::remember_leaver(&mut tx, &user).await?;
+    Ok(tx.commit().await?)
 }
 
 async fn save(
@@ -64,11 +67,14 @@ async fn save(
 ) -> Result<User> {
     let wants_active = attributes.active.unwrap_or(user.is_active());
     attributes.apply_to(&mut user)?;
-    if client.admin.require_permissions(&user.spec.permissions).is_err()
-        && changes_identity(&user.before, &user)
-    {
-        let why = "has permissions that this API key lacks";
-        return Err(refusal("change the userName or externalId of", &user.before, why).into());
+    let is_key_weaker = client.admin.require_permissions(&user.spec.permissions).is_err();
+    match forbidden_rename(&user.before, &user, is_key_weaker) {
+        None => {}
+        // Entra renames a leaver as it deactivates them, and the deactivation must not fail.
+        Some(_) if user.is_active() && !wants_active => ignore_rename(client, &mut user),
+        Some(why) => {
+            return Err(refusal("change the userName or externalId of", &user.before, why).into());
+        }
     }
     match (user.is_active(), wants_active) {
         (true, false) => suspend(&mut tx, &mut user).await?,
@@ -78,6 +84,18 @@ async fn save(
     let user = tx.save(user).await.map_err(ScimError::from_write)?;
     tx.commit().await?;
     Ok(user)
+}
+
+fn ignore_rename(client: &ScimClient, user: &mut Edit<User>) {
+    let User { spec, provisioning, .. } = user.before.clone();
+    if user.spec.username != spec.username {
+        (user.spec.username, user.spec.username_type) = (spec.username, spec.username_type);
+        client.ignored.add("userName");
+    }
+    if user.provisioning.external_id != provisioning.external_id {
+        user.provisioning.external_id = provisioning.external_id;
+        client.ignored.add("externalId");
+    }
 }
 
 async fn suspend(tx: &mut AuditedTx<'_>, user: &mut Edit<User>) -> Result<()> {

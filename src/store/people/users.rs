@@ -23,15 +23,18 @@ columns!(User {
 });
 columns!(Provisioning {
     managed_by_provider, external_id, scim_attributes, suspended_by_sync_at, scim_group_ids,
-    left_group_at, claimed_groups
-} => folded_email = |it: &Provisioning| {
-    // Folding case outside ASCII can turn one person's address into another's.
-    it.email().filter(|email| email.len() <= 256).map(|email| email.to_ascii_lowercase())
-});
+    left_group_at, claimed_groups, claimed_email
+} => folded_email = |it: &Provisioning| it.email().and_then(fold_email),
+     known_emails = |it: &Provisioning| Vec::from_iter(it.known_emails().into_iter().filter_map(fold_email)));
 columns!(UserSpec {
     username_type, username, profile, scopes, permissions, emoji_id, custom_fields, metadata
 } => folded_username = |spec: &UserSpec| normalize_name(&spec.username));
 columns!(UserHistory { created_at, sign_ins, applications, passkeys, last_sign_in_at });
+
+/// Folding case outside ASCII can turn one person's address into another's.
+fn fold_email(address: String) -> Option<String> {
+    (address.len() <= 256).then(|| address.to_ascii_lowercase())
+}
 
 /// The SQL equivalent of [`User::display_name`].
 pub(in crate::store) const DISPLAY_NAME: &str = "coalesce(nullif(profile ->> 'display_name', ''),
@@ -81,6 +84,20 @@ pub async fn find_by_email(db: &mut Db, issuer: IssuerId, address: &str) -> Resu
     }
     let query = sqlx::query(select::<User>("AND folded_email = $2 LIMIT 2"));
     read_all(&query.bind(issuer).bind(address.to_ascii_lowercase()).fetch_all(db).await?)
+}
+
+/// Up to 100 users whose username is this address, or for whom a provider has given it.
+pub async fn find_ids_by_any_email(
+    db: &mut Db,
+    issuer: IssuerId,
+    address: &str,
+) -> Result<Vec<UserId>> {
+    let sql = "SELECT id FROM users WHERE issuer_id = $1 AND folded_username = $2 UNION
+               SELECT id FROM users
+               WHERE issuer_id = $1 AND known_emails <> '{}' AND known_emails @> ARRAY[$3]
+               ORDER BY id LIMIT 100";
+    let query = sqlx::query_scalar(sql).bind(issuer).bind(normalize_name(address));
+    Ok(query.bind(address.to_ascii_lowercase()).fetch_all(db).await?)
 }
 
 /// Whether another administrator is active. Callers take turns until their transactions end, so two

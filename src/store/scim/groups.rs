@@ -83,19 +83,41 @@ pub async fn add_members(db: &mut Db, group: &ScimGroup, users: &BTreeSet<UserId
     Ok(())
 }
 
-/// Also removes the group's `keys` from the groups that the users' tokens named, which are older news.
 pub async fn remove_members(
     db: &mut Db,
-    (group, keys): (&ScimGroup, &[&str]),
+    group: &ScimGroup,
     users: &BTreeSet<UserId>,
     now: Timestamp,
 ) -> Result<()> {
-    let sql = "UPDATE users SET scim_group_ids = array_remove(scim_group_ids, $2), left_group_at = $4,
-                   claimed_groups = (
-                       SELECT coalesce(jsonb_agg(jsonb_set(claim, '{names}', (claim -> 'names') - $5)), '[]')
-                       FROM jsonb_array_elements(claimed_groups) AS claim)
+    let sql =
+        "UPDATE users SET scim_group_ids = array_remove(scim_group_ids, $2), left_group_at = $4
                WHERE issuer_id = $1 AND id = ANY ($3)";
     let query = sqlx::query(sql).persistent(false).bind(group.issuer_id).bind(group.id);
-    query.bind(Vec::from_iter(users)).bind(now).bind(keys).execute(db).await?;
+    query.bind(Vec::from_iter(users)).bind(now).execute(db).await?;
+    Ok(())
+}
+
+/// Removes `names` from the groups that tokens have named: for these users, or else for all.
+pub async fn remove_claims(
+    db: &mut Db,
+    issuer: IssuerId,
+    names: &[&str],
+    users: Option<&BTreeSet<UserId>>,
+    now: Timestamp,
+) -> Result<()> {
+    if names.is_empty() || users.is_some_and(BTreeSet::is_empty) {
+        return Ok(());
+    }
+    let sql = "UPDATE users SET left_group_at = $4, claimed_groups = (
+                   SELECT jsonb_agg(jsonb_set(claim, '{names}', (claim -> 'names') - $2))
+                   FROM jsonb_array_elements(claimed_groups) AS claim)
+               WHERE issuer_id = $1 AND id IN (
+                   SELECT id FROM users
+                   WHERE issuer_id = $1 AND ($3::uuid[] IS NULL OR id = ANY ($3)) AND claimed_groups <> '[]'
+                     AND EXISTS (SELECT FROM jsonb_array_elements(claimed_groups) AS claim
+                                 WHERE claim -> 'names' ?| $2)
+                   ORDER BY id FOR NO KEY UPDATE)";
+    let query = sqlx::query(sql).persistent(false).bind(issuer).bind(names);
+    query.bind(users.map(Vec::from_iter)).bind(now).execute(db).await?;
     Ok(())
 }

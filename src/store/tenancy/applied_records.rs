@@ -3,6 +3,7 @@
 use uuid::Uuid;
 
 use crate::domain::common::id::{AccountId, IssuerId};
+use crate::domain::people::user::{User, normalize_name};
 use crate::store::runtime::record::{array_of, columns, read_all};
 use crate::store::{Db, Result};
 
@@ -51,6 +52,18 @@ pub async fn assign(
         .execute(db)
         .await?;
     Ok(())
+}
+
+pub async fn mark_leaver(db: &mut Db, user: &User, record: &str) -> Result<()> {
+    let sql = "UPDATE applied_records SET leaver = $3 WHERE issuer_id = $1 AND record = $2";
+    let query = sqlx::query(sql).bind(user.issuer_id).bind(record);
+    query.bind(normalize_name(&user.spec.username)).execute(db).await?;
+    Ok(())
+}
+
+pub async fn is_leaver(db: &mut Db, issuer: IssuerId, username: &str) -> Result<bool> {
+    let sql = "SELECT EXISTS (SELECT FROM applied_records WHERE issuer_id = $1 AND leaver = $2)";
+    Ok(sqlx::query_scalar(sql).bind(issuer).bind(normalize_name(username)).fetch_one(db).await?)
 }
 
 pub async fn delete(db: &mut Db, account: AccountId, records: &[String]) -> Result<()> {

@@ -104,3 +104,46 @@ async fn the_last_administrator_stays_even_if_all_are_deactivated_at_once() {
         .assert_scim_error(403, "")
         .assert_contains("last active administrator");
 }
+
+#[tokio::test]
+async fn a_leaver_is_suspended_even_if_the_same_request_may_not_rename_them() {
+    let w = World::start().await;
+    let (ada, _) =
+        (add_administrator(&w, EMAIL).await, add_administrator(&w, "bob@example.com").await);
+    let leave = json!({"userName": "0a1bada@example.com", "active": false});
+    let answer = w.scim().await.send(Method::PUT, &format!("/Users/{ada}"), leave).await;
+    answer.assert_ignored("userName").body.assert_has(json!({"userName": EMAIL, "active": false}));
+}
+
+#[tokio::test]
+async fn a_sync_does_not_free_the_name_of_a_user_whom_an_administrator_stopped() {
+    let w = World::start().await;
+    let scim = w.scim().await;
+    let ops = w.create("/users", json!({"username": "+ops", "username_type": "unique-name"})).await;
+    scim.set_active(&ops, false).await.ok();
+    w.patch(&format!("/users/{ops}"), json!({"status": "blocked"})).await.data();
+    scim.replace(&format!("/Users/{ops}"), "userName", "old").await.assert_scim_error(403, "");
+}
+
+#[tokio::test]
+async fn a_deploy_keeps_what_a_sync_did_and_its_own_stop_holds() {
+    let w = World::start().await;
+    let scim = w.scim().await;
+    let apply = async |users: &str| w.apply(format!("name = 'team'\n{users}"), &[]).await;
+    let (ada, bob) = ("[issuers.acme.users.ada]\n", "[issuers.acme.users.bob]\n");
+    assert_succeeds(apply(&format!("{ada}{bob}")).await);
+    let id_of = async |name| w.get(&format!("/users?username={name}")).await.list()[0].text("id");
+    let (ada_id, bob_id) = (id_of("ada").await, id_of("bob").await);
+    scim.replace(&format!("/Users/{ada_id}"), "displayName", "Ada King").await.ok();
+    scim.set_active(&ada_id, false).await.ok();
+    assert_succeeds(apply(&format!("{ada}status = 'suspended'\n{bob}")).await);
+    scim.set_active(&ada_id, true).await.assert_scim_error(403, "");
+    assert_eq!(scim.get(&format!("/Users/{ada_id}")).await.ok()["displayName"], "Ada King");
+
+    scim.delete(&format!("/Users/{bob_id}")).await.assert_status(204);
+    let (succeeded, printed) = apply(&format!("{ada}{bob}")).await;
+    assert!(!succeeded && printed.contains("a SCIM sync has deleted"), "{printed}");
+    assert_eq!(w.count("users").await, 1);
+    assert_succeeds(apply(ada).await);
+    assert_succeeds(apply(&format!("{ada}{bob}")).await);
+}

@@ -206,3 +206,39 @@ async fn changing_one_member_writes_one_users_row() {
     assert_eq!(w.count(rewritten).await, 2);
     assert_eq!(scim.member_ids(&group).await, json!([bob, eve]));
 }
+
+#[tokio::test]
+async fn scim_takes_away_a_group_that_only_a_token_named() {
+    let w = World::start().await;
+    let (provider, agent, scim) =
+        (provider_with_roles(&w).await, w.delegate_agent().await, w.scim().await);
+    let ada = scim.user(EMAIL, json!({})).await;
+    let group = scim.group("Support", &[]).await;
+    let losses = [
+        scim.change_members(&group, "remove", &[&ada]),
+        scim.replace(&group, "displayName", "Editors"),
+        scim.delete(&group),
+    ];
+    for (loss, name) in losses.into_iter().zip(["Support", "Support", "Editors"]) {
+        w.clock.advance(Duration::MINUTE);
+        let ahead =
+            provider.user_token(json!({"groups": [name], "iat": w.clock.unix_seconds() + 20}));
+        let token = w.exchange(&agent, &ahead, &[]).await.token();
+        assert_ne!(scope_of(&w, &token).await, Value::Null);
+        assert_eq!(loss.await.status / 100, 2);
+        assert_eq!(w.exchange(&agent, &ahead, &[]).await.ok()["scope"], Value::Null);
+        assert_eq!(scope_of(&w, &token).await, Value::Null);
+    }
+}
+
+#[tokio::test]
+async fn a_deleted_user_in_the_list_does_not_keep_a_leaver_in_the_group() {
+    let w = World::start().await;
+    let scim = w.scim().await;
+    let (ada, bob) = (scim.user("ada", json!({})).await, scim.user("bob", json!({})).await);
+    let group = scim.group("All", &[&ada, &bob]).await;
+    scim.delete(&format!("/Users/{bob}")).await.assert_status(204);
+    scim.change_members(&group, "add", &[&bob]).await.assert_scim_error(400, "invalidValue");
+    scim.change_members(&group, "replace", &[&bob]).await.assert_status(204);
+    assert_eq!(scim.member_ids(&group).await, json!([]));
+}

@@ -98,3 +98,14 @@ async fn names_and_groups_are_asked_for_only_where_the_provider_lists_them() {
         assert_eq!(query_param(&started.ok().text("next_page"), "scope"), scope);
     }
 }
+
+#[tokio::test]
+async fn a_deactivated_person_does_not_come_back_by_another_of_their_addresses() {
+    let w = World::start().await;
+    let provider = MockProvider::start(&w, Vendor::Keycloak).await;
+    provider.configure(json!({"create_users": true})).await;
+    let emails = json!([{"value": EMAIL}, {"value": "ada@example.org"}]);
+    w.scim().await.user("aking@example.com", json!({"active": false, "emails": emails})).await;
+    provider.sign_in(&w.browser()).await.assert_status(403);
+    assert_eq!(w.count("users").await, 1);
+}

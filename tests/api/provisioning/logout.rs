@@ -211,3 +211,19 @@ async fn a_sign_in_that_began_before_a_revocation_is_refused() {
     browser.open(&callback).await.assert_status(403);
     provider.signed_in().await;
 }
+
+#[tokio::test]
+async fn a_revocation_finds_a_person_by_their_new_address() {
+    let w = World::start().await;
+    let (okta, agent) =
+        (w.trusted_issuer("https://okta.example.com").await, w.delegate_agent().await);
+    w.user(EMAIL).await;
+    w.user("king@example.com").await;
+    w.exchange(&agent, &okta.user_token(json!({})), &[]).await.ok();
+    let renamed = okta.user_token(json!({"email": "king@example.com"}));
+    let token = w.exchange(&agent, &renamed, &[]).await.token();
+    revoke(&w, &okta, json!({"format": "email", "email": "King@example.com"}))
+        .await
+        .assert_status(204);
+    assert!(!w.is_active(&token).await);
+}

@@ -104,9 +104,9 @@ async fn filter_form(console: &Console, filter: &AgentFilter) -> Result<Form> {
         Field::text("q", "Name or id").value(&filter.q),
         Field::text("model", "Model").suggesting(Suggest::Model).value(&filter.model),
         Field::text("owner", "Owner").suggesting(Suggest::User).value(owner),
-        any("owner_stopped", "Owner's status")
-            .choice(false, "active or none")
-            .choice(true, "stopped or deleted")
+        any("owner_stopped", "Owner is")
+            .choice(false, "not stopped")
+            .choice(true, "stopped")
             .value(filter.owner_stopped),
         any("effective_status", "Status").plain_choices(statuses).value(filter.effective_status),
         roles

@@ -124,6 +124,11 @@ pub async fn page(console: Console, Id(id): Id<UserId>) -> Result<Page> {
             "Stopped because",
             user.state.status_reason.as_ref().filter(|_| !user.is_active()).map(text),
         )
+        .optional_item(
+            "Managed by",
+            user.provisioning.managed_by_provider.then(|| text("Your identity provider")),
+        )
+        .optional_item("Id at the provider", user.provisioning.external_id.as_ref().map(text))
         .optional_item("Groups", user.provisioning.managed_by_provider.then(|| chips(own_groups)))
         .optional_item("Roles from groups", (!roles.is_empty()).then(|| chips(roles)))
         .item("Scopes", &console.tenant.user_scopes(&user).scopes)

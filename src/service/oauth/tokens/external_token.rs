@@ -76,7 +76,7 @@ pub(super) async fn chain_for_linked_user(
     {
         return Err(reject("was not issued after the user's tokens were revoked"));
     }
-    let user = groups::apply_claim(app, tenant, trusted, user, kind, &token.claims).await?;
+    let user = groups::apply_claims(app, tenant, trusted, user, kind, &token.claims).await?;
     let limits = TokenLimits {
         scopes: token_scopes(token),
         resource,

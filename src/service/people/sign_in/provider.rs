@@ -276,7 +276,7 @@ async fn find_user(
         ));
         not_linked(&why.public_suffix())
     })?;
-    let user = groups::apply_claim(app, tenant, provider, user, ProviderToken::IdToken, &claims);
+    let user = groups::apply_claims(app, tenant, provider, user, ProviderToken::IdToken, &claims);
     Ok((user.await?, link))
 }
 

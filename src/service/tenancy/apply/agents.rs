@@ -10,6 +10,7 @@ use super::document::TomlTable;
 use super::leftovers::RecordKey;
 use super::plan::{Plan, choose_id};
 use super::records::{FROM_TABLE_NAME, STATUS_FIELDS};
+use super::step::suspension_taken_over;
 use crate::domain::common::id::AgentId;
 use crate::domain::fleet::agent::{Agent, AgentStatus, Provenance};
 use crate::domain::fleet::verifier::VerifierSpec;
@@ -83,7 +84,15 @@ impl Plan<'_> {
             let old = std::mem::replace(&mut agent.spec, entry.parse_spec()?);
             agents::validate(&mut self.tx, Some(&old), &mut agent).await?;
             agents::apply_status_change(&self.tx, &mut agent, status)?;
-            self.save_if_changed(entry, agent).await?
+            let is_taken_over = before.suspended_with_owner
+                && !agent.suspended_with_owner
+                && agent.state.status == AgentStatus::Suspended;
+            let hidden = if is_taken_over {
+                suspension_taken_over("its owner's deletion")
+            } else {
+                Vec::new()
+            };
+            self.save_with_hidden(entry, agent, hidden, None).await?
         } else {
             let agent =
                 agents::build(&self.tx, issuer.id, entry.parse_spec()?, Provenance::Managed);

@@ -64,7 +64,7 @@ impl Plan<'_> {
         let ids = [&*application.before.spec.allowed_agents, &application.spec.allowed_agents];
         self.agent_names =
             store::fleet::agents::names(self.tx.db(), issuer.id, &ids.concat()).await?;
-        self.save_with_secrets(entry, application, hidden, None).await.map(drop)
+        self.save_with_hidden(entry, application, hidden, None).await.map(drop)
     }
 
     /// Finds an agent of this file, or else a managed agent of that name or any agent of that id.

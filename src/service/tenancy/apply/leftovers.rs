@@ -60,7 +60,7 @@ impl RecordKey {
         }
     }
 
-    fn stored_form(&self) -> String {
+    pub(super) fn stored_form(&self) -> String {
         json!(self).to_string()
     }
 }

@@ -22,6 +22,7 @@ use serde_json::{Value, json};
 pub use self::document::ApplyError;
 use self::document::TomlTable;
 use self::leftovers::{FileName, RecordKey};
+pub(in crate::service) use self::people::remember_leaver;
 pub use self::plan::Plan;
 pub use self::references::{Reference, Resolver};
 pub use self::step::{SettingsReset, Step};

@@ -7,15 +7,22 @@ use super::document::TomlTable;
 use super::leftovers::RecordKey;
 use super::plan::Plan;
 use super::records::{FROM_TABLE_NAME, STATUS_FIELDS};
-use super::step::Difference;
+use super::step::{Difference, suspension_taken_over};
 use crate::domain::Fields;
 use crate::domain::oauth::trusted_issuer::{TrustedIssuer, TrustedIssuerSpec};
 use crate::domain::people::user::{User, UserSpec, UsernameType};
 use crate::domain::tenancy::issuer::Issuer;
 use crate::service::oauth::trusted_issuers;
 use crate::service::people::users;
-use crate::service::{Edit, Result};
+use crate::service::{AuditedTx, Edit, Error, Result};
 use crate::store;
+use crate::store::tenancy::applied_records;
+
+/// Keeps a file that declares the user, whom a sync has deleted, from creating them again.
+pub(in crate::service) async fn remember_leaver(tx: &mut AuditedTx<'_>, user: &User) -> Result<()> {
+    let record = RecordKey::User(user.issuer_id, user.id).stored_form();
+    Ok(applied_records::mark_leaver(tx.db(), user, &record).await?)
+}
 
 impl Plan<'_> {
     pub(super) async fn apply_user(
@@ -27,6 +34,7 @@ impl Plan<'_> {
         entry.set_derived("username", &username, FROM_TABLE_NAME)?;
         let status = entry.take_fields(STATUS_FIELDS)?.parse()?;
         let is_type_given = entry.fields().contains_key("username_type");
+        let is_profile_given = entry.fields().contains_key("profile");
         entry.set_default("username_type", UsernameType::of(&username));
         let mut spec = entry.parse_spec::<UserSpec>()?.validated()?;
 
@@ -34,6 +42,10 @@ impl Plan<'_> {
         let Some(found) =
             store::people::users::find_by_username(db, issuer.id, &spec.username).await?
         else {
+            if applied_records::is_leaver(self.tx.db(), issuer.id, &spec.username).await? {
+                let why = "a SCIM sync has deleted this user; remove them from the file";
+                return Err(Error::Conflict(why.into()));
+            }
             let user = users::insert(&mut self.tx, issuer.id, spec, status).await?;
             self.add_creation_step(entry, &written, None);
             return self.declare(entry, RecordKey::User(issuer.id, user.id));
@@ -45,8 +57,15 @@ impl Plan<'_> {
         if !is_type_given {
             spec.username_type = user.spec.username_type;
         }
+        if !is_profile_given && user.provisioning.managed_by_provider {
+            spec.profile = user.spec.profile.clone();
+        }
         users::apply_change(self.admin, &mut self.tx, &mut user, spec, status).await?;
-        self.save_if_changed(entry, user).await.map(drop)
+        let is_taken_over = !user.is_active()
+            && user.before.provisioning.suspended_by_sync_at == Some(user.state.status_at)
+            && user.provisioning.suspended_by_sync_at.is_none();
+        let hidden = if is_taken_over { suspension_taken_over("a SCIM sync") } else { Vec::new() };
+        self.save_with_hidden(entry, user, hidden, None).await.map(drop)
     }
 
     pub(super) async fn apply_trusted_issuer(
@@ -81,7 +100,7 @@ impl Plan<'_> {
         trusted.spec = spec;
         trusted_issuers::apply_change(&mut self.tx, issuer, &mut trusted, &secret_field(secret)?)
             .await?;
-        self.save_with_secrets(entry, trusted, hidden, None).await.map(drop)
+        self.save_with_hidden(entry, trusted, hidden, None).await.map(drop)
     }
 }
 

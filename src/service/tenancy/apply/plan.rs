@@ -148,20 +148,20 @@ impl<'a> Plan<'a> {
         entry: &TomlTable,
         edit: Edit<T>,
     ) -> Result<T> {
-        self.save_with_secrets(entry, edit, [], None).await
+        self.save_with_hidden(entry, edit, [], None).await
     }
 
-    /// Like [`Self::save_if_changed`], for a record whose `changed_secrets` its JSON does not show.
-    pub(super) async fn save_with_secrets<T: Audited>(
+    /// Like [`Self::save_if_changed`], with `hidden` differences that the record's JSON does not show.
+    pub(super) async fn save_with_hidden<T: Audited>(
         &mut self,
         entry: &TomlTable,
         edit: Edit<T>,
-        changed_secrets: impl IntoIterator<Item = Difference>,
+        hidden: impl IntoIterator<Item = Difference>,
         credentials: Option<String>,
     ) -> Result<T> {
         let mut differences =
             differences(&self.to_file_notation(&edit.before), &self.to_file_notation(&*edit));
-        differences.extend(changed_secrets);
+        differences.extend(hidden);
         if differences.is_empty() {
             return Ok(edit.before);
         }

@@ -122,7 +122,7 @@ impl Plan<'_> {
             self.tx.record_event(EventKind::ResourceSecretRotated, resource.subject(), &*resource);
             hidden = Some(Difference::secret("client_secret", true));
         }
-        self.save_with_secrets(entry, resource, hidden, None).await.map(drop)
+        self.save_with_hidden(entry, resource, hidden, None).await.map(drop)
     }
 
     pub(super) async fn apply_capability(

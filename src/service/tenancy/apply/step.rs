@@ -1,6 +1,7 @@
 //! The differences that applying a file makes to each record.
 
 use serde::Serialize;
+use serde_json::json;
 use serde_json::{Map, Value};
 
 /// Fields that are left out of a diff, because they change only as a result of other changes. A
@@ -88,4 +89,9 @@ impl SettingsReset {
 /// The value under a dotted key, or null.
 pub fn value_at<'a>(table: &'a Value, key: &str) -> &'a Value {
     key.split('.').fold(table, |table, name| &table[name])
+}
+
+/// The file repeats a suspension that `cause` made, and that would otherwise end with it.
+pub(super) fn suspension_taken_over(cause: &str) -> Vec<Difference> {
+    differences(&json!({"suspended_by": cause}), &json!({"suspended_by": "this file"}))
 }

@@ -62,7 +62,7 @@ impl Plan<'_> {
         .filter(|(_, old, new)| new.is_some() && new != old)
         .map(|(key, old, _)| Difference::secret(key, old.is_some()));
         let credentials = generated.map(|secret| format!("{}:{secret}", webhook.id));
-        self.save_with_secrets(entry, webhook, hidden, credentials).await.map(drop)
+        self.save_with_hidden(entry, webhook, hidden, credentials).await.map(drop)
     }
 
     fn take_auth(&self, entry: &mut TomlTable) -> Result<(AuthKind, Secrets)> {
