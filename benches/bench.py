@@ -1,5 +1,6 @@
 """What the scenarios share: the servers, started on first use, and the tables of results."""
 
+import json
 import os
 import shutil
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from statistics import median
 from load import Contender
 from rig.deputy import Agent, Issuer, Node, many
 from rig.http import Request
-from rig.keys import Key
+from rig.keys import Key, P256Key
 from rig.postgres import Postgres, database_url, scratch
 from rig.process import Process, free_port
 
@@ -23,16 +24,16 @@ class Bench(ExitStack):
         super().__init__()
         self.binaries = binaries
         self.folder = self.enter_context(scratch())
-        self.ceiling_key = Key()
+        self.ceiling_key, self.client_key = Key(), P256Key()
         self._tables: dict[tuple[str, ...], list[Sequence[str]]] = {}
 
     @cached_property
     def postgres(self) -> Postgres:
         return self.enter_context(Postgres.create(self.folder / "postgres"))
 
-    def node_on(self, database: str) -> Node:
+    def node_on(self, database: str, binary: str = "deputy") -> Node:
         url = database_url(self.postgres.port, database)
-        return Node(self.binaries["deputy"], self.folder, url)
+        return Node(self.binaries[binary], self.folder, url)
 
     @cached_property
     def database(self) -> str:
@@ -66,6 +67,7 @@ class Bench(ExitStack):
         port, script = free_port(), Path(__file__).parent / "oidc-provider/server.js"
         workers = len(os.sched_getaffinity(0))
         command = [shutil.which("node") or "node", script, port, alg, AGENTS, workers]
+        command.append(json.dumps(self.client_key.jwk))
         log, env = self.folder / "oidc-provider.log", {"NODE_ENV": "production"}
         return Process([str(part) for part in command], port, log, env)
 

@@ -3,7 +3,7 @@
 import json
 import subprocess
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -38,18 +38,29 @@ class Round:
         return (self.answered - self.refused) / self.seconds
 
 
-def wrk(port: int, requests: Sequence[Request], seconds: int, overload: int = 0) -> Round:
-    """Every answer must be a success, except with an `overload` of that many connections."""
+def wrk(
+    port: int,
+    requests: Iterable[Request],
+    seconds: int,
+    connections: int = CONNECTIONS,
+    mode: Sequence[str] = (),
+) -> Round:
+    """Every answer must be a success, except in the mode `refusals`. wrk.lua lists the modes."""
     with NamedTemporaryFile("w", newline="") as file:
-        file.write("\f".join(request.on_the_wire() for request in requests))
+        file.writelines(f"{request.on_the_wire()}\f" for request in requests)
         file.flush()
-        options = ["-t1", f"-c{overload or CONNECTIONS}", f"-d{seconds}s", "--timeout=20s"]
+        options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=20s"]
         script = ["-s", str(Path(__file__).with_name("wrk.lua")), f"http://127.0.0.1:{port}"]
-        arguments = [file.name, "count refusals"] if overload else [file.name]
-        output = subprocess.check_output(["wrk", *options, *script, "--", *arguments], text=True)
+        output = subprocess.check_output(
+            ["wrk", *options, *script, "--", file.name, *mode], text=True
+        )
     result = Round(**json.loads(output.splitlines()[-1]))
-    if result.refused != result.shed or not result.answered or (result.lost and not overload):
-        raise RuntimeError(f"{requests[0].path} did not always succeed: {result}")
+    if (
+        result.refused != result.shed
+        or not result.answered
+        or (result.lost and "refusals" not in mode)
+    ):
+        raise RuntimeError(f"not every request succeeded: {result}")
     return result
 
 
@@ -74,6 +85,9 @@ class Contender:
     database: Process | None = None
     warm_up: int = 2
     alongside: Callable[[], AbstractContextManager[object]] = nullcontext
+    mode: Sequence[str] = ()
+    is_single_use: bool = False
+    """Whether a round is void if it runs out of requests and repeats them."""
     turns: list[Turn] = field(default_factory=list)
 
     def run_round(self) -> None:
@@ -82,7 +96,9 @@ class Contender:
         before = [process.cpu_seconds() for process in processes]
         stolen_before = stolen_seconds()
         with self.alongside():
-            result = wrk(self.server.port, requests, ROUND_SECONDS)
+            result = wrk(self.server.port, requests, ROUND_SECONDS, mode=self.mode)
+        if self.is_single_use and result.answered > len(requests):
+            raise RuntimeError(f"{self.name} needs more than {len(requests)} requests for a round")
         stolen = (stolen_seconds() - stolen_before) / result.seconds
         spent = [it.cpu_seconds() - start for it, start in zip(processes, before, strict=True)]
         self.turns.append(Turn(result, [it * 1e6 / result.answered for it in spent], stolen))
@@ -108,16 +124,16 @@ class Contender:
         return f"{middle:.2f} ({low:.2f} to {high:.2f})"
 
 
-def compare(*contenders: Contender) -> None:
+def compare(*contenders: Contender, rounds: int = ROUNDS) -> None:
     """Takes more rounds while the host disturbs them, and keeps the least disturbed."""
     for contender in contenders:
-        wrk(contender.server.port, contender.requests(), contender.warm_up)
+        wrk(contender.server.port, contender.requests(), contender.warm_up, mode=contender.mode)
     stolen: list[float] = []
-    while len(stolen) < 2 * ROUNDS and sum(it <= MAX_STOLEN for it in stolen) < ROUNDS:
+    while len(stolen) < 2 * rounds and sum(it <= MAX_STOLEN for it in stolen) < rounds:
         for contender in contenders[:: -1 if len(stolen) % 2 else 1]:
             contender.run_round()
         stolen.append(max(contender.turns[-1].stolen for contender in contenders))
-    calmest = sorted(range(len(stolen)), key=stolen.__getitem__)[:ROUNDS]
+    calmest = sorted(range(len(stolen)), key=stolen.__getitem__)[:rounds]
     for contender in contenders:
         contender.turns = [contender.turns[n] for n in calmest]
 

@@ -9,9 +9,15 @@ import time
 from pathlib import Path
 
 from bench import Bench
-from scenarios import incident, large, overload, scim, soak, speed
+from scenarios import fleet, incident, large, overload, scim, soak, speed, traffic
 
 SCENARIOS = {
+    "cold": fleet.cold,
+    "exchange": traffic.exchange,
+    "proofs": traffic.proofs,
+    "refresh": traffic.refresh,
+    "checks": traffic.checks,
+    "new-issuers": fleet.new_issuers,
     "rs256": speed.rs256,
     "es256": speed.es256,
     "aid": speed.aid,
@@ -23,6 +29,8 @@ SCENARIOS = {
     "incident": incident.run,
     "scim": scim.run,
     "soak": soak.run,
+    "upgrade": fleet.upgrade,
+    "million": fleet.million,
 }
 
 
@@ -37,6 +45,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/run")
     parser.add_argument("scenario", nargs="*", help=f"all by default: {', '.join(SCENARIOS)}")
     parser.add_argument("--binaries", type=Path, help="a folder with a built deputy and ceiling")
+    parser.add_argument("--released", type=Path, help="the last release's binary, for `upgrade`")
     arguments = parser.parse_args()
     if unknown := set(arguments.scenario) - set(SCENARIOS):
         parser.error(f"no such scenario: {', '.join(unknown)}")
@@ -45,6 +54,8 @@ def main() -> None:
 
     folder = arguments.binaries
     binaries = {it: folder.resolve() / it for it in ("deputy", "ceiling")} if folder else build()
+    if arguments.released:
+        binaries["released"] = arguments.released.resolve()
     with Bench(binaries) as bench:
         try:
             for name in arguments.scenario or SCENARIOS:

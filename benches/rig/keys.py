@@ -1,14 +1,18 @@
-"""Agents that prove themselves with an Ed25519 key."""
+"""Keys that sign JWTs, and agents that prove themselves with one."""
 
 import hashlib
 import json
 import secrets
 import time
+from abc import ABC, abstractmethod
 from base64 import b64encode, urlsafe_b64encode
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
+from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from rig.deputy import API_KEY, Issuer
@@ -23,7 +27,25 @@ def compact(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":"), sort_keys=True).encode()
 
 
-class Key:
+class Signer(ABC):
+    alg: str
+    jwk: dict[str, str]
+
+    @abstractmethod
+    def sign(self, message: bytes) -> bytes: ...
+
+    def jwt(self, typ: str, lifetime: int = 60, embed_key: bool = False, **claims: object) -> str:
+        """With a `jti` of its own."""
+        now = int(time.time())
+        claims = {"iat": now, "exp": now + lifetime, "jti": secrets.token_hex(16), **claims}
+        header = {"alg": self.alg, "typ": typ, **({"jwk": self.jwk} if embed_key else {})}
+        text = f"{base64url(compact(header))}.{base64url(compact(claims))}"
+        return f"{text}.{base64url(self.sign(text.encode()))}"
+
+
+class Key(Signer):
+    alg = "EdDSA"
+
     def __init__(self) -> None:
         self.private = Ed25519PrivateKey.generate()
         self.public = self.private.public_key().public_bytes_raw()
@@ -35,13 +57,34 @@ class Key:
         key = self.private.public_key()
         return key.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()
 
-    def jwt(self, typ: str, lifetime: int = 60, embed_key: bool = False, **claims: object) -> str:
-        """With a `jti` of its own."""
-        now = int(time.time())
-        claims = {"iat": now, "exp": now + lifetime, "jti": secrets.token_hex(16), **claims}
-        header = {"alg": "EdDSA", "typ": typ, **({"jwk": self.jwk} if embed_key else {})}
-        text = f"{base64url(compact(header))}.{base64url(compact(claims))}"
-        return f"{text}.{base64url(self.private.sign(text.encode()))}"
+    def sign(self, message: bytes) -> bytes:
+        return self.private.sign(message)
+
+
+class P256Key(Signer):
+    alg = "ES256"
+
+    def __init__(self) -> None:
+        self._private = ec.generate_private_key(ec.SECP256R1())
+        point = self._private.public_key().public_numbers()
+        x, y = (base64url(number.to_bytes(32)) for number in (point.x, point.y))
+        self.jwk = {"crv": "P-256", "kty": "EC", "x": x, "y": y}
+
+    def sign(self, message: bytes) -> bytes:
+        r, s = decode_dss_signature(self._private.sign(message, ec.ECDSA(SHA256())))
+        return r.to_bytes(32) + s.to_bytes(32)
+
+
+class RsaKey(Signer):
+    alg = "RS256"
+
+    def __init__(self) -> None:
+        self._private = rsa.generate_private_key(65537, 2048)
+        modulus = self._private.public_key().public_numbers().n.to_bytes(256)
+        self.jwk = {"kty": "RSA", "e": "AQAB", "n": base64url(modulus)}
+
+    def sign(self, message: bytes) -> bytes:
+        return self._private.sign(message, padding.PKCS1v15(), SHA256())
 
 
 class AidAgent:

@@ -59,6 +59,21 @@ class Postgres(Process):
         with (self._data / "postgresql.conf").open("a") as settings:
             settings.write("ssl = on\n")
 
+    @contextmanager
+    def tuned(self, settings: dict[str, str]) -> Iterator[None]:
+        """Restarts with these settings, and afterwards without them."""
+
+        def restart_after(script: str) -> None:
+            self.sql("postgres", f"{script}; CHECKPOINT")
+            self.stop()
+            self.start()
+
+        restart_after(
+            ";".join(f"ALTER SYSTEM SET {name} = '{it}'" for name, it in settings.items())
+        )
+        yield
+        restart_after("ALTER SYSTEM RESET ALL")
+
     def standby(self, data: Path) -> "Postgres":
         url = database_url(self.port, "postgres")
         _run("pg_basebackup", "-d", url, "-D", str(data), "-R", "--checkpoint=fast", "--no-sync")

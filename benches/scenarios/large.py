@@ -25,10 +25,10 @@ SAMPLES = 31
 class DataSet:
     """One issuer with `agents` agents, and `issuers` small ones."""
 
-    def __init__(self, bench: Bench, agents: int, issuers: int) -> None:
+    def __init__(self, bench: Bench, agents: int, issuers: int, binary: str = "deputy") -> None:
         self.agents, self.issuers = agents, issuers
         self.database = bench.postgres.new_database()
-        self.node = bench.node_on(self.database)
+        self.node = bench.node_on(self.database, binary)
         with self.node:
             issuer = Issuer(self.node, SLUG)
             self.secret = issuer.agent().secret

@@ -22,7 +22,7 @@ def flood(bench: Bench) -> None:
         node.send(quiet).ok()
         usual = wrk(node.port, requests, 3)
         with paced(node.port, 20, lambda _: quiet) as latencies:
-            flooded = wrk(node.port, requests, FLOOD_SECONDS, overload=FLOOD_CONNECTIONS)
+            flooded = wrk(node.port, requests, FLOOD_SECONDS, FLOOD_CONNECTIONS, ["refusals"])
         peak = node.megabytes(peak=True)
     if not flooded.shed:
         raise RuntimeError("the flood was too small to overload this machine")

@@ -15,11 +15,11 @@ WRITES_PER_SECOND = 50
 
 
 def rs256(bench: Bench) -> None:
-    _client_credentials(bench, "RS256", bench.rs256[1], targets=(0.9, 1.5))
+    _client_credentials(bench, "RS256", bench.rs256[1], targets=(0.9, 1.75))
 
 
 def es256(bench: Bench) -> None:
-    _client_credentials(bench, "ES256", bench.es256[1], targets=(0.65, 5))
+    _client_credentials(bench, "ES256", bench.es256[1], targets=(0.65, 4.5))
 
 
 def _client_credentials(

@@ -11,19 +11,23 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
+use uuid::Uuid;
 
 use self::failure::log_failure;
+use crate::domain::common::id::{AgentId, IssuerId};
 use crate::scheduling::offload;
 use crate::service::audit::access_log;
 use crate::service::fleet::meter;
 use crate::service::{App, Result};
+use crate::store;
 
 /// Usage must be stored within one second, so this leaves time for the write itself.
 const FLUSH_INTERVAL: Duration = Duration::from_millis(800);
 const DISPATCH_INTERVAL: Duration = Duration::from_secs(1);
+const SUMMARY_INTERVAL: Duration = Duration::from_secs(2);
 const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(30);
-/// Infrequent, because each run scans every audit chain.
-const RETENTION_INTERVAL: Duration = Duration::from_secs(3600);
+/// For jobs that scan every audit chain or every agent.
+const HOURLY: Duration = Duration::from_secs(3600);
 
 /// Starts the jobs, which are aborted when the returned set is dropped. The usage flush must not be
 /// aborted midway, so [`flush_until`] runs separately.
@@ -33,14 +37,20 @@ pub fn start(app: &App) -> JoinSet<()> {
     jobs.spawn(run_periodically(app.clone(), "dispatch", DISPATCH_INTERVAL, |app| async move {
         deliver::dispatch(&app).await
     }));
+    jobs.spawn(run_periodically(app.clone(), "summarize", SUMMARY_INTERVAL, |app| async move {
+        summarize(&app).await
+    }));
     jobs.spawn(run_periodically(app.clone(), "rotate", MAINTENANCE_INTERVAL, |app| async move {
         rotate::run_once(&app).await
     }));
     jobs.spawn(run_periodically(app.clone(), "prune", MAINTENANCE_INTERVAL, |app| async move {
         prune::run_once(&app).await
     }));
-    jobs.spawn(run_periodically(app.clone(), "retain", RETENTION_INTERVAL, |app| async move {
+    jobs.spawn(run_periodically(app.clone(), "retain", HOURLY, |app| async move {
         retain::run_once(&app).await
+    }));
+    jobs.spawn(run_periodically(app.clone(), "note_uses", HOURLY, |app| async move {
+        note_uses(&app).await
     }));
     jobs
 }
@@ -75,10 +85,27 @@ async fn flush_periodically<F: Future<Output = Result<()>>>(
 pub async fn run_once(app: &App) -> Result<()> {
     meter::flush(app).await?;
     access_log::flush(app).await?;
+    summarize(app).await?;
+    note_uses(app).await?;
     rotate::run_once(app).await?;
     prune::run_once(app).await?;
     deliver::run_once(app).await?;
     retain::run_once(app).await
+}
+
+async fn summarize(app: &App) -> Result<()> {
+    meter::summaries::update_due(app).await?;
+    meter::summaries::work_off_backlog(app).await
+}
+
+/// Keeps the list of dormant agents quick.
+async fn note_uses(app: &App) -> Result<()> {
+    let mut next = Some((IssuerId(Uuid::nil()), AgentId(Uuid::nil())));
+    while let Some(after) = next {
+        next =
+            store::fleet::agents::note_recent_uses(&mut *app.db().await?, after, app.now()).await?;
+    }
+    Ok(())
 }
 
 async fn run_periodically<F: Future<Output = Result<()>>>(

@@ -19,9 +19,11 @@ use crate::config::Config;
 use crate::crypto::MasterKey;
 use crate::domain::audit::event::Actor;
 use crate::http::{Certificates, ServerOptions};
+use crate::service::fleet::meter;
 use crate::service::{App, AppOptions, PublicUrl, connect};
 use crate::{http, jobs, store};
 
+const SUMMARY_HEAD_START: Duration = Duration::from_secs(20);
 const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Node {
@@ -93,6 +95,9 @@ impl Node {
         if mode != RunMode::Command {
             store::tenancy::accounts::record_server_start(&mut *app.db().await?, &app.public_url)
                 .await?;
+            // An agent without a summary is slow to load. A job goes on with any that are left.
+            let summarize = meter::summaries::work_off_backlog(&app);
+            tokio::time::timeout(SUMMARY_HEAD_START, summarize).await.unwrap_or(Ok(()))?;
         }
         let certificates = certificates.map(Arc::new);
         let server = ServerOptions { idle_timeout: config.idle_timeout, certificates };

@@ -1,10 +1,12 @@
 //! Shares a node's concurrency slots, CPU, memory and database connections fairly between issuers.
 
+mod batcher;
 mod fair_share;
 mod offload;
 
+pub use self::batcher::Batcher;
 pub use self::fair_share::{FairShare, SharePermit};
-pub use self::offload::{build_runtime, offload, offload_if};
+pub use self::offload::{build_runtime, in_background, offload, offload_if};
 use crate::domain::common::id::IssuerId;
 
 /// Classes of request that have separate capacity, so that one cannot starve another.

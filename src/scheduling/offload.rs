@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use std::task::Poll;
 
 use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
+use tokio::sync::{Semaphore, oneshot};
 
 use super::{FairShare, Lane};
 
@@ -26,7 +27,11 @@ pub fn build_runtime() -> std::io::Result<Runtime> {
 }
 
 fn cpu_slot_count() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from).max(8)
+    core_count().max(8)
+}
+
+fn core_count() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// Runs `work` without blocking other tasks, however long it computes between two `await`s. Each
@@ -53,6 +58,21 @@ pub async fn offload<F: Future>(work: F) -> F::Output {
         // `work` returned `Pending`, so it has registered this task's waker.
         futures_util::pending!();
     }
+}
+
+/// Runs a computation of tens of milliseconds or more on a thread of its own. It takes no lane's CPU
+/// slot, and such work together uses at most half the cores.
+pub async fn in_background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    static THREADS: LazyLock<Semaphore> =
+        LazyLock::new(|| Semaphore::new(core_count().div_ceil(2)));
+    let permit = THREADS.acquire().await;
+    let (reply, response) = oneshot::channel();
+    std::thread::spawn(move || {
+        // The request may have been cancelled.
+        let _ = reply.send(work());
+        drop(permit);
+    });
+    response.await.expect("the work does not panic")
 }
 
 pub async fn offload_if<F: Future>(may_be_slow: bool, work: F) -> F::Output {

@@ -8,8 +8,6 @@ use crate::domain::Timestamp;
 use crate::domain::common::str_enum::str_enum;
 use crate::domain::oauth::grant_type::Grant;
 
-/// How much history the trust score and the anomaly rules take into account.
-pub const HISTORY_WINDOW: Duration = Duration::days(30);
 /// How long hourly counts are kept.
 pub const RETENTION: Duration = Duration::days(90);
 
@@ -41,21 +39,6 @@ pub struct Activity {
     pub audience: String,
     pub outcome: Outcome,
     pub count: i64,
-}
-
-/// A summary of an agent's activity over the last 30 days.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct ActivityHistory {
-    pub issued: i64,
-    pub overreached: i64,
-    pub failed: i64,
-    /// The number of UTC days on which the agent was issued a token.
-    pub active_days: i64,
-    /// Bit `h` is set if the agent was issued a token during UTC hour `h` of any day. The current
-    /// hour is excluded.
-    pub usual_hours: i32,
-    /// The most tokens issued to the agent in one hour. The current hour is excluded.
-    pub busiest_hour: i64,
 }
 
 /// The number of uses and the time of the last use.

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::activity::ActivityHistory;
+use super::history::ActivityHistory;
 use super::lifecycle::DORMANT_AFTER;
 use crate::domain::Timestamp;
 use crate::domain::common::id::{AgentId, AnomalyId, IssuerId};

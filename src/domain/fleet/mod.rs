@@ -4,6 +4,7 @@ pub mod activity;
 pub mod agent;
 pub mod agent_action;
 pub mod anomaly;
+pub mod history;
 pub mod lifecycle;
 pub mod ownership;
 pub mod role;

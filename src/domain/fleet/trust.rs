@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::activity::ActivityHistory;
+use super::history::ActivityHistory;
 use crate::domain::Timestamp;
 use crate::domain::common::text::schema;
 

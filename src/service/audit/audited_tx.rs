@@ -65,6 +65,46 @@ impl AuditContext {
         UserId::parse(&self.actor.id)
     }
 
+    fn event(
+        &self,
+        kind: EventKind,
+        subject: EventSubject,
+        data: impl Serialize,
+        at: Timestamp,
+    ) -> Event {
+        Event {
+            id: random::id(),
+            account_id: self.account,
+            issuer_id: subject.issuer_id,
+            kind: kind.to_string(),
+            at,
+            request_id: self.request_id.clone(),
+            agent_id: subject.agent_id,
+            user_id: subject.user_id,
+            actor: json!(self.actor).to_string(),
+            subject: subject.to_json(self.account).to_string(),
+            data: serde_json::to_string(&data).expect("an event's data is JSON"),
+            // Both are set once the chain is locked.
+            seq: 0,
+            mac: Vec::new(),
+        }
+    }
+
+    /// Writes an event that describes no change of a record, and returns once it is durable. An
+    /// issuer's waiting events share one transaction, since its chain takes only one at a time.
+    pub async fn commit_event(
+        &self,
+        app: &App,
+        issuer: IssuerId,
+        (kind, subject): (EventKind, EventSubject),
+        data: impl Serialize,
+    ) -> Result<()> {
+        app.shared
+            .events
+            .run(app, issuer, self.event(kind, subject, data, app.now()), commit_events)
+            .await
+    }
+
     pub fn can_access(&self, issuer: Option<IssuerId>) -> bool {
         self.confined_to.is_none() || self.confined_to == issuer
     }
@@ -102,23 +142,7 @@ impl<'a> AuditedTx<'a> {
 
     /// Buffers an audit event, to be written by [`commit`](Self::commit).
     pub fn record_event(&mut self, kind: EventKind, subject: EventSubject, data: impl Serialize) {
-        let audit_context = &self.audit_context;
-        self.events.push(Event {
-            id: random::id(),
-            account_id: audit_context.account,
-            issuer_id: subject.issuer_id,
-            kind: kind.to_string(),
-            at: self.now,
-            request_id: audit_context.request_id.clone(),
-            agent_id: subject.agent_id,
-            user_id: subject.user_id,
-            actor: json!(audit_context.actor).to_string(),
-            subject: subject.to_json(audit_context.account).to_string(),
-            data: json!(data).to_string(),
-            // Both are set once the chain is locked.
-            seq: 0,
-            mac: Vec::new(),
-        });
+        self.events.push(self.audit_context.event(kind, subject, data, self.now));
     }
 
     pub async fn create<T: Audited>(&mut self, new: &T) -> Result<()> {
@@ -257,6 +281,16 @@ impl<'a> AuditedTx<'a> {
         self.commit().await?;
         Ok(saved)
     }
+}
+
+async fn commit_events(app: App, _: IssuerId, events: Vec<Event>) -> Result<Vec<()>> {
+    let (mut tx, count) = (app.pool.begin().await?, events.len());
+    let has_queued_deliveries = chain::append(&app, &mut tx, events).await?;
+    tx.commit().await?;
+    if has_queued_deliveries {
+        app.deliveries_due.notify_one();
+    }
+    Ok(vec![(); count])
 }
 
 /// The new record and, under `previous`, the old values of the fields that changed.

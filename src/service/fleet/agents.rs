@@ -231,6 +231,7 @@ pub(in crate::service) async fn soft_delete(
         verifiers::delete(tx, &verifier).await?;
     }
     members::remove_from_all_organizations(tx, issuer, MemberId::Agent(id)).await?;
+    store::fleet::histories::delete_summaries(tx.db(), &[(issuer, id)]).await?;
     anomalies::resolve_all(tx, &agent).await?;
     approvals::withdraw(tx, issuer, &[id]).await?;
     store::people::delegations::revoke_for_agent(tx.db(), issuer, id, now).await?;

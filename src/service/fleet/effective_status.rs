@@ -3,15 +3,15 @@
 use crate::domain::Timestamp;
 use crate::domain::agent_auth::host::Host;
 use crate::domain::agent_auth::session::AgentSession;
-use crate::domain::fleet::agent::{Agent, Provenance};
+use crate::domain::fleet::agent::Agent;
 use crate::domain::fleet::ownership::OwnerStatus;
 use crate::domain::fleet::trust::{AgentTrust, Score};
 use crate::domain::gate::status::{EffectiveState, check_agent, check_issuer};
 use crate::domain::gate::{AgentAuthContext, Refusal};
 use crate::domain::people::user::User;
 use crate::domain::tenancy::issuer::Issuer;
-use crate::service::runtime::directory::load_trust_inputs;
-use crate::service::{Error, Result};
+use crate::service::Result;
+use crate::service::runtime::directory::{HostedSession, load_trust_inputs};
 use crate::store::runtime::record;
 use crate::store::{self, Db};
 
@@ -25,28 +25,15 @@ pub async fn load_all(
     agents: &[Agent],
     now: Timestamp,
 ) -> Result<Vec<StateAndSession>> {
-    let hosted = agents.iter().filter(|agent| agent.origin == Provenance::AgentAuth);
-    let ids: Vec<_> = hosted.map(|agent| agent.id).collect();
-    let mut sessions = record::find_many::<AgentSession>(db, issuer.id, &ids).await?;
-    let ids: Vec<_> = sessions.iter().map(|session| session.host_id).collect();
-    let hosts = record::find_many::<Host>(db, issuer.id, &ids).await?;
-    let ids: Vec<_> = sessions.iter().filter_map(|session| session.user_id).collect();
-    let users = record::find_many::<User>(db, issuer.id, &ids).await?;
-
+    let mut sessions = HostedSession::load_all(db, issuer.id, &Vec::from_iter(agents)).await?;
     let stops_with_owner = issuer.settings().stop_agents_with_owner;
     let mut states = Vec::with_capacity(agents.len());
     for agent in agents {
-        let session = sessions.extract_if(.., |session| session.id == agent.id).next();
-        let context = match &session {
-            Some(session) => {
-                let host = hosts.iter().find(|host| host.id == session.host_id);
-                let user = users.iter().find(|user| Some(user.id) == session.user_id);
-                Some(context(session, host.ok_or(Error::NotFound("host"))?, user, now))
-            }
-            None => None,
-        };
+        let hosted = sessions.remove(&agent.id);
+        let context = hosted.as_ref().map(|hosted| hosted.for_gate(now));
         let outcome = check(db, agent, context.as_ref(), stops_with_owner, now).await?;
-        states.push((outcome.and(check_issuer(issuer)).into(), session));
+        states
+            .push((outcome.and(check_issuer(issuer)).into(), hosted.map(|hosted| hosted.session)));
     }
     Ok(states)
 }
@@ -65,17 +52,9 @@ pub async fn of_hosted_agent(
         let issuer = store::tenancy::issuers::find_with_revision(db, agent.issuer_id).await?;
         issuer.is_some_and(|(issuer, _)| issuer.settings().stop_agents_with_owner)
     };
-    let context = context(session, host, user.first(), now);
+    let context =
+        AgentAuthContext { session, host, user: user.first(), idle_until: session.idle_until, now };
     Ok(check(db, agent, Some(&context), stops_with_owner, now).await?.into())
-}
-
-fn context<'a>(
-    session: &'a AgentSession,
-    host: &'a Host,
-    user: Option<&'a User>,
-    now: Timestamp,
-) -> AgentAuthContext<'a> {
-    AgentAuthContext { session, host, user, idle_until: session.idle_until, now }
 }
 
 /// Reads the agent's history only if its policy has a minimum trust score.

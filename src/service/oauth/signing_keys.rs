@@ -18,7 +18,7 @@ use crate::domain::oauth::signing_key::{
 };
 use crate::domain::tenancy::issuer::Issuer;
 use crate::domain::tenancy::permission::{Access, Area};
-use crate::scheduling::offload;
+use crate::scheduling::in_background;
 use crate::service::runtime::directory::{self, CachedIssuer};
 use crate::service::{App, AuditContext, AuditedTx, Error, IssuerAdmin, Result};
 use crate::store::runtime::record;
@@ -181,7 +181,10 @@ fn record_key_event(tx: &mut AuditedTx<'_>, kind: EventKind, key: &SigningKey) {
 }
 
 async fn generate(app: &App, issuer_id: IssuerId, alg: Algorithm) -> Result<SigningKey> {
-    let pair = offload(async { KeyPair::generate(alg) }).await?;
+    let pair = match alg {
+        Algorithm::Rs256 => in_background(move || KeyPair::generate(alg)).await?,
+        Algorithm::Es256 | Algorithm::EdDsa => KeyPair::generate(alg)?,
+    };
     let (id, now): (SigningKeyId, _) = (random::id(), app.now());
     Ok(SigningKey {
         id,

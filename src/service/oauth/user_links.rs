@@ -5,7 +5,7 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use crate::crypto::random;
-use crate::domain::common::id::{IssuerId, LinkId, UserId};
+use crate::domain::common::id::{IssuerId, LinkId, TrustedIssuerId, UserId};
 use crate::domain::common::text::{ExternalId, Name};
 use crate::domain::common::time::Timestamps;
 use crate::domain::oauth::linking::{
@@ -93,18 +93,18 @@ pub async fn find_or_link_user(
     may_create: bool,
 ) -> Result<Result<(User, LinkId), NotLinked>> {
     let Some(subject) = subject_of(claims) else { return Ok(Err(NotLinked::NoSubject)) };
-    let mut tx = AuditedTx::begin(app, AuditContext::system(tenant.issuer.account_id)).await?;
-    let issuer = tenant.id();
-    if let Some(link) = store::oauth::trusted_issuers::find_link(tx.db(), trusted, &subject).await?
-    {
-        let user = record::find::<User>(tx.db(), issuer, link.user_id).await?;
-        let user = user.filter(|user| link.is_valid_for(user));
-        return Ok(user.map(|user| (user, link.id)).ok_or(NotLinked::Administrator));
+    let (issuer, key) = (tenant.id(), (trusted.id, subject.clone()));
+    if let Some((link, user)) = app.shared.linked_users.run(app, issuer, key, find_linked).await? {
+        return Ok(link
+            .is_valid_for(&user)
+            .then_some((user, link.id))
+            .ok_or(NotLinked::Administrator));
     }
     let email = match asserted_email(trusted, claims) {
         Ok(email) => email,
         Err(why) => return Ok(Err(why)),
     };
+    let mut tx = AuditedTx::begin(app, AuditContext::system(tenant.issuer.account_id)).await?;
     if may_create {
         // Two first sign-ins of one person would otherwise both try to create them.
         tx.lock::<TrustedIssuer>(issuer, trusted.id).await?;
@@ -140,6 +140,15 @@ pub async fn find_or_link_user(
     let link = insert_link(&mut tx, trusted, user.id, subject, false).await?;
     tx.commit().await?;
     Ok(Ok((user, link.id)))
+}
+
+async fn find_linked(
+    app: App,
+    issuer: IssuerId,
+    subjects: Vec<(TrustedIssuerId, Name)>,
+) -> Result<Vec<Option<(UserLink, User)>>> {
+    Ok(store::oauth::trusted_issuers::find_linked_users(&mut *app.db().await?, issuer, &subjects)
+        .await?)
 }
 
 async fn create_user(

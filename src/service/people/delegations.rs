@@ -9,7 +9,7 @@ use crate::crypto::random;
 use crate::domain::EventKind;
 use crate::service::{App, AuditContext, AuditedTx, Edit, Error, Result};
 
-use crate::domain::common::id::{AgentId, DelegationId};
+use crate::domain::common::id::{AgentId, DelegationId, IssuerId, UserId};
 use crate::domain::common::scope::Scopes;
 use crate::domain::common::time::Timestamps;
 use crate::domain::people::approval::Approval;
@@ -75,13 +75,8 @@ pub(in crate::service) async fn find_or_create_for_exchange(
     user: &User,
     required: &RequiredDelegation<'_>,
 ) -> Result<Option<Delegation>> {
-    let own = store::people::delegations::list_in_force(
-        &mut *app.db().await?,
-        user,
-        Some(required.agent),
-        app.now(),
-    )
-    .await?;
+    let pair = (user.id, required.agent);
+    let own = app.shared.delegations_in_force.run(app, user.issuer_id, pair, list_in_force).await?;
     if let (current, None) = required.resolve(&own, app.now()) {
         return Ok(current.cloned());
     }
@@ -95,6 +90,15 @@ pub(in crate::service) async fn find_or_create_for_exchange(
     };
     tx.commit().await?;
     Ok(delegation)
+}
+
+async fn list_in_force(
+    app: App,
+    issuer: IssuerId,
+    pairs: Vec<(UserId, AgentId)>,
+) -> Result<Vec<Vec<Delegation>>> {
+    let db = &mut *app.db().await?;
+    Ok(store::people::delegations::list_in_force_for_each(db, issuer, &pairs, app.now()).await?)
 }
 
 async fn upsert(

@@ -11,6 +11,7 @@ use super::directory::Directory;
 use super::document_cache::RemoteDocuments;
 use super::rate_buckets::RateLimiter;
 use super::replay_guard::ReplayGuard;
+use super::shared_queries::SharedQueries;
 use super::verified_tokens::VerifiedTokenCache;
 use crate::clock::Clock;
 use crate::crypto::{Keyring, MasterKey};
@@ -44,6 +45,7 @@ pub struct AppState {
     /// Who is named in the events of what this process does without a request.
     pub operator: Actor,
     pub directory: Directory,
+    pub(in crate::service) shared: SharedQueries,
     pub(in crate::service) verified_tokens: VerifiedTokenCache,
     pub meter: UsageMeter,
     pub access_log: AccessLogBuffer,
@@ -135,6 +137,7 @@ impl App {
             event_retention: options.event_retention,
             operator: options.operator,
             directory: Directory::new(pool),
+            shared: SharedQueries::default(),
             verified_tokens: VerifiedTokenCache::default(),
             meter: UsageMeter::default(),
             access_log: AccessLogBuffer::default(),

@@ -12,4 +12,5 @@ pub mod rate_limits;
 pub mod remote_documents;
 pub mod replay_guard;
 pub mod request_log;
+pub mod shared_queries;
 pub mod verified_tokens;

@@ -9,12 +9,11 @@ use uuid::Uuid;
 
 use crate::domain::Timestamp;
 use crate::domain::common::id::{AgentId, IssuerId};
-use crate::domain::fleet::activity::{Activity, ActivityHistory, HISTORY_WINDOW, Usage};
+use crate::domain::fleet::activity::{Activity, Usage};
 use crate::store::runtime::record::{Columns, array_of, columns, read_all};
 use crate::store::{Db, Result};
 
 columns!(Activity { hour, grant_type, audience, outcome, count });
-columns!(ActivityHistory { issued, overreached, failed, active_days, usual_hours, busiest_hour });
 columns!(Usage { usage_count, last_used_at });
 
 /// Uses to add to the usage counter of one record, such as an agent or a verifier.
@@ -151,34 +150,6 @@ pub async fn hourly_totals_for_agent(
         .bind(after.start_of_hour())
         .fetch_all(db)
         .await?)
-}
-
-pub async fn history(
-    db: &mut Db,
-    issuer: IssuerId,
-    agent: AgentId,
-    now: Timestamp,
-) -> Result<ActivityHistory> {
-    let sql = "WITH hours AS (
-                   SELECT hour, hour AT TIME ZONE 'UTC' AS utc,
-                          sum(count) FILTER (WHERE outcome = 'issued') AS issued,
-                          sum(count) FILTER (WHERE outcome = 'overreached') AS overreached,
-                          sum(count) FILTER (WHERE outcome = 'failed') AS failed
-                   FROM activity WHERE issuer_id = $1 AND agent_id = $2 AND hour >= $3 GROUP BY hour)
-               SELECT coalesce(sum(issued), 0)::bigint AS issued,
-                      coalesce(sum(overreached), 0)::bigint AS overreached,
-                      coalesce(sum(failed), 0)::bigint AS failed,
-                      count(DISTINCT utc::date) FILTER (WHERE issued > 0) AS active_days,
-                      coalesce(bit_or(1 << extract(hour FROM utc)::int)
-                               FILTER (WHERE issued > 0 AND hour < $4), 0) AS usual_hours,
-                      coalesce(max(issued) FILTER (WHERE hour < $4), 0)::bigint AS busiest_hour
-               FROM hours";
-    let query = sqlx::query(sql)
-        .bind(issuer)
-        .bind(agent)
-        .bind(now - HISTORY_WINDOW)
-        .bind(now.start_of_hour());
-    Ok(ActivityHistory::read(&query.fetch_one(db).await?)?)
 }
 
 /// Returns `(hour, issued, refused)` token counts for each hour since `after` in which the issuer

@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
-use sqlx::{AssertSqlSafe, Row};
+use time::Duration;
 use utoipa::{IntoParams, ToSchema};
-use uuid::Uuid;
 
+use super::histories::AgentKey;
 use crate::domain::Timestamp;
 use crate::domain::common::id::{AgentId, HostId, IssuerId, UserId};
 use crate::domain::common::state::State;
@@ -18,7 +18,7 @@ use crate::domain::gate::status::EffectiveStatus;
 use crate::domain::oauth::grant_type::Grant;
 use crate::domain::people::user::normalize_name;
 use crate::store::runtime::listing::contains_pattern;
-use crate::store::runtime::record::{Columns, columns, read_optional, record, select};
+use crate::store::runtime::record::{columns, read_optional, record, select};
 use crate::store::{Db, Listing, Result};
 
 /// SQL for the size in bytes of the related rows that a list loads with the agent `it`.
@@ -98,7 +98,7 @@ pub fn list(issuer: IssuerId, filter: &AgentFilter, now: Timestamp) -> Listing<A
     let reviewed = |wanted| (filter.needs_review == Some(wanted)).then_some(now - REVIEW_INTERVAL);
     let listing = Listing::for_tenant(issuer)
         .and("id = ?", id)
-        .and("name ILIKE ? OR address ILIKE ? OR emoji_id LIKE ?", contains_pattern(text))
+        .and(&name_matches(text), contains_pattern(text))
         .and("status = ?", filter.status)
         .and(
             &may_have_effective_status(filter.effective_status),
@@ -150,6 +150,14 @@ pub fn list(issuer: IssuerId, filter: &AgentFilter, now: Timestamp) -> Listing<A
         Some(lifecycle) => filter_by_lifecycle(listing, lifecycle, now),
         None => listing,
     }
+}
+
+/// Unless the text has an emoji, uses only what the index `agents_for_search` holds.
+fn name_matches(text: Option<&str>) -> String {
+    let has_symbol =
+        text.is_some_and(|text| text.contains(|c: char| !c.is_ascii() && !c.is_alphanumeric()));
+    let by_emoji = if has_symbol { " OR emoji_id LIKE ?" } else { "" };
+    format!("lower(name) LIKE lower(?) OR folded_address LIKE lower(?){by_emoji}")
 }
 
 /// A condition that narrows a list to the agents that may have this effective status at the time
@@ -204,7 +212,7 @@ fn filter_by_lifecycle(
         Lifecycle::Orphan => {
             return listing.and(&format!("owner_id IS NULL AND {UNEXPIRED}"), Some(now));
         }
-        Lifecycle::Dormant => format!("{LAST_USE} < ?"),
+        Lifecycle::Dormant => format!("coalesce(known_use_at, created_at) < ? AND {LAST_USE} < ?"),
         Lifecycle::Active => format!("{LAST_USE} >= ?"),
     };
     listing
@@ -212,19 +220,26 @@ fn filter_by_lifecycle(
         .and(&last_use, Some(now - DORMANT_AFTER))
 }
 
-/// Also finds deleted agents, because their tokens may still be presented.
-pub async fn find_with_revision(
+/// Moves `known_use_at` on for the agents that would otherwise soon count as possibly dormant, among
+/// the next few after `after`. Returns the last of those, or `None` at the end.
+pub async fn note_recent_uses(
     db: &mut Db,
-    issuer: IssuerId,
-    id: AgentId,
-) -> Result<Option<(Agent, Uuid)>> {
-    let sql = format!(
-        "SELECT {}, revision FROM agents WHERE issuer_id = $1 AND id = $2",
-        Agent::column_list()
-    );
-    let row = sqlx::query(AssertSqlSafe(sql)).bind(issuer).bind(id).fetch_optional(db).await?;
-    let read = |row| Ok::<_, sqlx::Error>((Agent::read(&row)?, row.try_get("revision")?));
-    Ok(row.map(read).transpose()?)
+    after: AgentKey,
+    now: Timestamp,
+) -> Result<Option<AgentKey>> {
+    let sql = "WITH step AS (SELECT issuer_id, id, coalesce(known_use_at, created_at) AS known FROM agents
+                             WHERE (issuer_id, id) > ($1, $2) ORDER BY 1, 2 LIMIT 2000),
+               used AS (SELECT locked.*, last_used_at FROM step,
+                        LATERAL (SELECT last_used_at FROM usage WHERE issuer_id = step.issuer_id
+                                 AND id = step.id AND last_used_at > known LIMIT 1) AS last_use,
+                        LATERAL (SELECT ctid AS place FROM agents WHERE issuer_id = step.issuer_id
+                                 AND id = step.id AND last_used_at IS NOT NULL
+                                 FOR NO KEY UPDATE SKIP LOCKED) AS locked
+                        WHERE known < $3),
+               noted AS (UPDATE agents SET known_use_at = last_used_at FROM used WHERE agents.ctid = place)
+               SELECT issuer_id, id FROM step ORDER BY 1 DESC, 2 DESC LIMIT 1";
+    let query = sqlx::query_as(sql).persistent(false).bind(after.0).bind(after.1);
+    Ok(query.bind(now - DORMANT_AFTER + Duration::DAY).fetch_optional(db).await?)
 }
 
 pub async fn names(

@@ -1,9 +1,16 @@
 //! Trusted issuers, and the links from their subjects to users.
 
+use sqlx::Row;
+
 use crate::domain::common::id::{IssuerId, LinkId, TrustedIssuerId, UserId};
+use crate::domain::common::text::Name;
 use crate::domain::common::time::Timestamps;
 use crate::domain::oauth::trusted_issuer::{TrustedIssuer, TrustedIssuerSpec, UserLink};
-use crate::store::runtime::record::{columns, read_all, read_optional, record, select};
+use crate::domain::people::user::User;
+use crate::store::runtime::record::{
+    Columns, array_of, columns, read_all, read_in_places, read_optional, record, select,
+    select_by_id,
+};
 use crate::store::{Db, Result};
 
 record!(TrustedIssuer, "trusted issuer" in "trusted_issuers", issuer_id: IssuerId, TrustedIssuerId);
@@ -33,6 +40,36 @@ pub async fn find_link(
     read_optional(
         query.bind(trusted.issuer_id).bind(trusted.id).bind(subject).fetch_optional(db).await?,
     )
+}
+
+/// Returns the link and the user of each subject, in their order.
+pub async fn find_linked_users(
+    db: &mut Db,
+    issuer: IssuerId,
+    subjects: &[(TrustedIssuerId, Name)],
+) -> Result<Vec<Option<(UserLink, User)>>> {
+    let sql = format!(
+        "SELECT place, link.*, person.*
+         FROM unnest((SELECT $2), (SELECT $3)) WITH ORDINALITY AS wanted (provider, name, place),
+         LATERAL (SELECT user_id, (id, trusted_issuer_id, subject, explicit, created_at, updated_at) AS link
+                  FROM user_links WHERE issuer_id = (SELECT $1) AND trusted_issuer_id = provider
+                    AND subject BETWEEN wanted.name AND wanted.name ORDER BY subject LIMIT 1) AS link,
+         LATERAL ({}) AS person",
+        select_by_id::<User>(&User::column_list(), "true", "link.user_id")
+    );
+    let query = sqlx::query(sqlx::AssertSqlSafe(sql)).bind(issuer);
+    let query = query.bind(array_of(subjects, |it| it.0)).bind(array_of(subjects, |it| &*it.1));
+    read_in_places(&query.fetch_all(db).await?, subjects.len(), |row| {
+        let user = User::read(row)?;
+        let (id, trusted_issuer_id, subject, explicit, created_at, updated_at) =
+            row.try_get("link")?;
+        let timestamps = Timestamps { created_at, updated_at };
+        let (issuer_id, user_id) = (issuer, user.id);
+        Ok((
+            UserLink { id, issuer_id, user_id, trusted_issuer_id, subject, explicit, timestamps },
+            user,
+        ))
+    })
 }
 
 pub async fn list_links_for_user(

@@ -1,6 +1,7 @@
 //! Delegations.
 
 use serde::Deserialize;
+use sqlx::Row;
 use utoipa::IntoParams;
 
 use crate::domain::Timestamp;
@@ -9,7 +10,7 @@ use crate::domain::common::id::{AgentId, DelegationId, IssuerId, UserId};
 use crate::domain::common::time::Timestamps;
 use crate::domain::people::delegation::{Delegation, DelegationStatus};
 use crate::domain::people::user::User;
-use crate::store::runtime::record::{columns, read_all, record, select};
+use crate::store::runtime::record::{Columns, array_of, columns, read_all, record, select};
 use crate::store::{Db, Listing, Result};
 
 record!(Delegation, "delegation" in "delegations", issuer_id: IssuerId, DelegationId);
@@ -103,6 +104,32 @@ pub async fn list_in_force(
     let rest = format!("AND {IN_FORCE} AND ($4 IS NULL OR agent_id = $4) ORDER BY id");
     let query = sqlx::query(select::<Delegation>(rest)).bind(user.issuer_id).bind(user.id);
     read_all(&query.bind(now).bind(agent).fetch_all(db).await?)
+}
+
+/// Returns the delegations in force for each pair of a user and an agent, in the pairs' order.
+pub async fn list_in_force_for_each(
+    db: &mut Db,
+    issuer: IssuerId,
+    pairs: &[(UserId, AgentId)],
+    now: Timestamp,
+) -> Result<Vec<Vec<Delegation>>> {
+    // The range and its order rule out the index by agent, which has all of that agent's users.
+    let sql = format!(
+        "SELECT place, found.*
+         FROM unnest((SELECT $2), (SELECT $4)) WITH ORDINALITY AS wanted (person, agent, place),
+         LATERAL (SELECT {} FROM delegations
+                  WHERE issuer_id = (SELECT $1) AND user_id BETWEEN person AND person AND agent_id = agent
+                    AND (bars_agent OR (status = 'active' AND expires_at > (SELECT $3)))
+                  ORDER BY user_id OFFSET 0) AS found",
+        Delegation::column_list()
+    );
+    let query = sqlx::query(sqlx::AssertSqlSafe(sql)).bind(issuer).bind(array_of(pairs, |it| it.0));
+    let mut found = vec![Vec::new(); pairs.len()];
+    for row in query.bind(now).bind(array_of(pairs, |it| it.1)).fetch_all(db).await? {
+        found[row.try_get::<i64, _>("place")? as usize - 1].push(Delegation::read(&row)?);
+    }
+    found.iter_mut().for_each(|own| own.sort_by_key(|delegation| delegation.id));
+    Ok(found)
 }
 
 pub async fn count_in_force(db: &mut Db, user: &User, now: Timestamp) -> Result<i64> {

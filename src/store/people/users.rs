@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 
 use serde::Deserialize;
+use sqlx::Row;
+use sqlx::postgres::PgRow;
 use utoipa::IntoParams;
 
 use crate::domain::common::id::{IssuerId, UserId};
@@ -13,7 +15,9 @@ use crate::domain::people::provisioning::Provisioning;
 use crate::domain::people::user::{User, UserSpec, UserStatus, normalize_name};
 use crate::domain::tenancy::permission::Permissions;
 use crate::store::runtime::listing::contains_pattern;
-use crate::store::runtime::record::{columns, read_all, read_optional, record, select};
+use crate::store::runtime::record::{
+    columns, read_all, read_optional, record, select, select_by_id,
+};
 use crate::store::{Db, Listing, Result};
 
 record!(User, "user" in "users", issuer_id: IssuerId, UserId);
@@ -29,7 +33,6 @@ columns!(Provisioning {
 columns!(UserSpec {
     username_type, username, profile, scopes, permissions, emoji_id, custom_fields, metadata
 } => folded_username = |spec: &UserSpec| normalize_name(&spec.username));
-columns!(UserHistory { created_at, sign_ins, applications, passkeys, last_sign_in_at });
 
 /// Folding case outside ASCII can turn one person's address into another's.
 fn fold_email(address: String) -> Option<String> {
@@ -127,14 +130,34 @@ pub async fn find_ids_by_display_name(
 
 /// Returns the inputs to a user's trust score, or `None` if the user is not active.
 pub async fn history(db: &mut Db, issuer: IssuerId, id: UserId) -> Result<Option<UserHistory>> {
-    let sql = "SELECT created_at, coalesce(usage_count, 0) AS sign_ins,
-                      last_used_at AS last_sign_in_at,
-                      (SELECT count(DISTINCT application_id) FROM authorizations
-                       WHERE issuer_id = $1 AND user_id = $2) AS applications,
-                      (SELECT count(*) FROM passkeys WHERE issuer_id = $1 AND user_id = $2) AS passkeys
-               FROM users LEFT JOIN usage USING (issuer_id, id)
-               WHERE issuer_id = $1 AND id = $2 AND status = 'active'";
-    read_optional(sqlx::query(sql).bind(issuer).bind(id).fetch_optional(db).await?)
+    let sql = format!("SELECT ({}) AS user_history", select_history("$2"));
+    let query = sqlx::query(sqlx::AssertSqlSafe(sql)).bind(issuer).bind(id);
+    Ok(read_history(&query.fetch_one(db).await?)?)
+}
+
+/// A subquery for [`read_history`], about the user whose id is the SQL expression `id`.
+pub(in crate::store) fn select_history(id: &str) -> String {
+    let columns = "(created_at,
+        (SELECT (usage_count, last_used_at) FROM usage WHERE issuer_id = users.issuer_id AND id = users.id),
+        (SELECT count(DISTINCT application_id) FROM authorizations
+         WHERE issuer_id = users.issuer_id AND user_id = users.id),
+        (SELECT count(*) FROM passkeys WHERE issuer_id = users.issuer_id AND user_id = users.id))";
+    select_by_id::<User>(columns, "status = 'active'", id)
+}
+
+/// Reads the column `user_history`.
+pub(in crate::store) fn read_history(row: &PgRow) -> sqlx::Result<Option<UserHistory>> {
+    let history: Option<(_, Option<(i64, _)>, _, _)> = row.try_get("user_history")?;
+    Ok(history.map(|(created_at, usage, applications, passkeys)| {
+        let (sign_ins, last_sign_in_at) = usage.unzip();
+        UserHistory {
+            created_at,
+            sign_ins: sign_ins.unwrap_or(0),
+            applications,
+            passkeys,
+            last_sign_in_at,
+        }
+    }))
 }
 
 /// Every permission that any of the issuer's users has.

@@ -70,6 +70,7 @@ pub const ISSUER_TABLES: &[&str] = &[
     "usage",
     "activity",
     "activity_errors",
+    "activity_summaries",
 ];
 
 pub async fn delete_expired(
@@ -140,6 +141,8 @@ pub async fn delete_stale_agents(
          emoji AS (DELETE FROM emoji_ids e USING gone
                    WHERE e.issuer_id = gone.issuer_id AND e.emoji_id = gone.emoji_id),
          used AS (DELETE FROM usage u USING gone WHERE u.issuer_id = gone.issuer_id AND u.id = gone.id),
+         summaries AS (DELETE FROM activity_summaries s USING gone
+                       WHERE s.issuer_id = gone.issuer_id AND s.agent_id = gone.id),
          odd AS (DELETE FROM anomalies n USING gone
                  WHERE n.issuer_id = gone.issuer_id AND n.agent_id = gone.id),
          members AS (DELETE FROM memberships m USING gone WHERE m.issuer_id = gone.issuer_id

@@ -166,6 +166,51 @@ pub async fn find_many<T: Record>(db: &mut Db, tenant: T::Tenant, ids: &[T::Id])
     )
 }
 
+/// Returns the record of each id, in their order.
+pub async fn find_each<T: Record>(
+    db: &mut Db,
+    tenant: T::Tenant,
+    ids: &[T::Id],
+) -> Result<Vec<Option<T>>> {
+    let sql = format!(
+        "SELECT place, found.* FROM unnest((SELECT $2)) WITH ORDINALITY AS wanted (key, place), LATERAL ({}) AS found",
+        select_by_id::<T>(&T::column_list(), T::NOT_DELETED, "wanted.key")
+    );
+    let rows = sqlx::query(AssertSqlSafe(sql)).bind(tenant).bind(ids).fetch_all(db).await?;
+    read_in_places(&rows, ids.len(), T::read)
+}
+
+/// A subquery for the record of the tenant `$1` whose id is the SQL expression `id`, for statements
+/// that run all the time.
+///
+/// `BETWEEN … ORDER BY id` forces an index with ids in order: with plain equality, a plan cached while
+/// the table was small may scan all of a tenant's entries in another index. `(SELECT $1)` hides the
+/// value, so that Postgres keeps one plan instead of making a new one for each run.
+pub(in crate::store) fn select_by_id<T: Record>(
+    columns: &str,
+    condition: &str,
+    id: &str,
+) -> String {
+    let (table, tenant) = (T::TABLE, T::TENANT);
+    format!(
+        "SELECT {columns} FROM {table} WHERE {tenant} = (SELECT $1) AND {condition}
+         AND {table}.id BETWEEN {id} AND {id} ORDER BY {table}.id LIMIT 1"
+    )
+}
+
+/// Puts each row at its `place`, which `WITH ORDINALITY` counts from 1.
+pub(in crate::store) fn read_in_places<T>(
+    rows: &[PgRow],
+    places: usize,
+    read: impl Fn(&PgRow) -> sqlx::Result<T>,
+) -> Result<Vec<Option<T>>> {
+    let mut found: Vec<_> = std::iter::repeat_with(|| None).take(places).collect();
+    for row in rows {
+        found[sqlx::Row::try_get::<i64, _>(row, "place")? as usize - 1] = Some(read(row)?);
+    }
+    Ok(found)
+}
+
 /// Returns the records with exactly this name, oldest first. The table must have a `name`.
 pub async fn find_by_name<T: Record>(db: &mut Db, tenant: T::Tenant, name: &str) -> Result<Vec<T>> {
     let query = sqlx::query(select::<T>("AND name = $2 ORDER BY id"));

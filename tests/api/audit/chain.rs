@@ -143,3 +143,28 @@ async fn an_issuer_can_have_an_event_for_every_token() {
         .assert_has(json!({"jti": claims(&token)["jti"], "audience": API, "scope": "read write"}));
     assert_eq!(event["auth"]["id"], agent.id);
 }
+
+#[tokio::test]
+async fn exchanges_that_share_a_commit_are_each_in_the_chain_before_their_answer() {
+    let w = World::start().await;
+    let (provider, agent) = (w.trusted_issuer("https://idp.example.com").await, w.delegate_agent().await);
+    let (nodes, mut people) = ([w.clone(), w.second_node().await], Vec::new());
+    for number in 0..8 {
+        let email = format!("{number}@example.com");
+        people.push((w.user(&email).await, provider.user_token(json!({"sub": email, "email": email}))));
+    }
+    let exchanges = (0..32).map(async |number| {
+        let (user, token) = &people[number % 8];
+        let issued = claims(&nodes[number / 16].exchange(&agent, token, &[]).await.token());
+        assert_eq!(issued["sub"], *user);
+        let own = format!("events WHERE strpos(data::text, '{}') > 0", issued.text("jti"));
+        assert_eq!(w.count(&own).await, 1);
+    });
+    futures_util::future::join_all(exchanges).await;
+    let (is_valid, report) = w.cli(&["audit", "verify"]).await;
+    assert!(is_valid, "{report}");
+
+    w.sql("ALTER TABLE events ADD CHECK (false) NOT VALID").await;
+    let calls = people.iter().map(|(_, token)| w.exchange(&agent, token, &[]));
+    assert_eq!(count_concurrent(calls, 500).await, 8);
+}

@@ -5,3 +5,4 @@ mod agents;
 mod anomalies;
 mod effective_status;
 mod governance;
+mod histories;

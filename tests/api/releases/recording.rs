@@ -21,8 +21,8 @@ pub async fn record(release: &Release) {
 
     let (w, credentials) = populate().await;
     let rows = w.row_counts().await;
-    // `undispatched_events` is emptied whenever the jobs run, so it may have no rows.
-    let lasting = rows.iter().filter(|&(table, _)| table != "undispatched_events");
+    let emptied_by_jobs = ["undispatched_events", "summary_backlog"];
+    let lasting = rows.iter().filter(|&(table, _)| !emptied_by_jobs.contains(&table.as_str()));
     let empty: Vec<_> = lasting.filter(|&(_, &count)| count == 0).collect();
     assert!(empty.is_empty(), "add a record of each new kind to `populate`: {empty:?}");
 
@@ -89,8 +89,12 @@ async fn answers(w: &World) -> Value {
 async fn populate() -> (World, Value) {
     let settings = [PUBLIC_URL, ("event_retention_days", "30")];
     let w = World::start_with(START - 40 * 86_400, &settings).await;
-    w.clock.advance(Duration::days(40));
-    w.run_jobs().await;
+    let veteran = w.agent().await;
+    for days in [20, 20] {
+        w.token(&veteran).await;
+        w.clock.advance(Duration::days(days));
+        w.run_jobs().await;
+    }
     w.configure(json!({"client_registration": "open", "branding": {"color": "teal"}})).await;
 
     let ada = w.ada().await;

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use time::Duration;
 use uuid::Uuid;
 
 use super::{MAX_PENDING, UsageRecord};
@@ -10,6 +11,7 @@ use crate::domain::audit::event::{Actor, EventSubject};
 use crate::domain::common::id::AgentId;
 use crate::domain::fleet::activity::Activity;
 use crate::domain::fleet::anomaly::{AnomalyKind, TokenBurst};
+use crate::domain::fleet::history::settled_before;
 use crate::domain::oauth::grant_type::Grant;
 use crate::scheduling::offload_if;
 use crate::service::fleet::anomalies;
@@ -175,7 +177,18 @@ async fn count_activity(tx: &mut AuditedTx<'_>, usage_records: &[UsageRecord]) -
         let (grant_type, audience, outcome) = dimensions;
         (issuer, agent, Activity { hour, grant_type, audience: audience.into(), outcome, count })
     });
-    Ok(store::fleet::activity::add(tx.db(), &rows.collect::<Vec<_>>()).await?)
+    let rows: Vec<_> = rows.collect();
+    store::fleet::activity::add(tx.db(), &rows).await?;
+
+    // After a long outage, a summary may already cover one of these hours. The margin is for the clocks
+    // of other nodes.
+    let settled = settled_before(tx.now + Duration::minutes(10));
+    let late: Vec<_> =
+        rows.iter().filter(|row| row.2.hour < settled).map(|row| (row.0, row.1)).collect();
+    if !late.is_empty() {
+        store::fleet::histories::delete_summaries(tx.db(), &late).await?;
+    }
+    Ok(())
 }
 
 fn agent_id_of(usage_record: &UsageRecord) -> AgentId {

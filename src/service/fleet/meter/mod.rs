@@ -2,8 +2,9 @@
 //! write them to the database.
 
 mod flush;
+pub mod summaries;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +21,7 @@ use crate::domain::fleet::anomaly::AnomalyKind;
 use crate::domain::oauth::grant_type::Grant;
 use crate::service::runtime::directory::{CachedAgent, CachedIssuer};
 use crate::store::fleet::activity::UsageIncrement;
+use crate::store::fleet::histories::AgentKey;
 
 /// The most buffered records. Reached only if Postgres serves reads but rejects writes for a long
 /// time.
@@ -62,6 +64,8 @@ pub struct UsageMeter {
     pending: Mutex<Vec<UsageRecord>>,
     /// Uses of resources', applications' and API keys' credentials, summed by id.
     service_uses: Mutex<HashMap<Uuid, UsageIncrement>>,
+    /// Agents whose histories have hours to add to their summaries.
+    unsummarized: Mutex<BTreeSet<AgentKey>>,
     flush_lock: tokio::sync::Mutex<()>,
     audiences: Cache<(AgentId, Timestamp), Arc<Mutex<Vec<String>>>>,
 }
@@ -73,6 +77,7 @@ impl Default for UsageMeter {
         Self {
             pending: Mutex::default(),
             service_uses: Mutex::default(),
+            unsummarized: Mutex::default(),
             flush_lock: Default::default(),
             audiences: audiences.build(),
         }
@@ -84,6 +89,14 @@ impl UsageMeter {
         let mut pending = self.pending.lock();
         if pending.len() < MAX_PENDING || usage_record.is_execution() {
             pending.push(usage_record);
+        }
+    }
+
+    /// An agent that does not fit is tried again when it is next loaded.
+    pub fn summarize_later(&self, agent: AgentKey) {
+        let mut agents = self.unsummarized.lock();
+        if agents.len() < MAX_PENDING {
+            agents.insert(agent);
         }
     }
 

@@ -1,7 +1,7 @@
 //! Token exchange (RFC 8693): an agent exchanges a user's token, or an already delegated token, for
 //! a narrower one.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::client::{ClientCredentials, authenticate_agent};
 use super::delegation_chain::DelegationChain;
@@ -146,17 +146,22 @@ pub(super) async fn issue_delegated_token(
     )
     .await?;
 
-    let outcome = issuance.sign(checked, Some(&chain)).await;
-    let mut tx = AuditedTx::begin(context.app, audit_context).await?;
-    let outcome = match outcome {
+    match issuance.sign(checked, Some(&chain)).await {
         Ok(issued) => {
-            record_exchange_event(&mut tx, agent, &chain, &issued.claims);
+            let subject =
+                EventSubject::in_issuer(agent.issuer_id).agent(agent.id).user(chain.user.id);
+            let (event, data) = (
+                (EventKind::OauthTokenExchange, subject),
+                event_data(agent, &chain, &issued.claims),
+            );
+            audit_context.commit_event(context.app, agent.issuer_id, event, data).await?;
             Ok(issued)
         }
         Err(TokenError::Refused(
             _,
             refusal @ (Refusal::NoDelegation | Refusal::ScopeNotAllowed(_)),
         )) => {
+            let mut tx = AuditedTx::begin(context.app, audit_context).await?;
             let url = request_consent(
                 &mut tx,
                 issuance.snapshot,
@@ -165,12 +170,11 @@ pub(super) async fn issue_delegated_token(
                 offered_scopes.clone(),
             )
             .await?;
+            tx.commit().await?;
             Err(TokenError::NeedsConsent { refusal, url })
         }
-        Err(error) => return Err(error),
-    };
-    tx.commit().await?;
-    outcome
+        Err(error) => Err(error),
+    }
 }
 
 async fn request_consent(
@@ -198,21 +202,11 @@ async fn request_consent(
     ))
 }
 
-fn record_exchange_event(
-    tx: &mut AuditedTx<'_>,
-    agent: &Agent,
-    chain: &DelegationChain,
-    claims: &Claims,
-) {
+fn event_data(agent: &Agent, chain: &DelegationChain, claims: &Claims) -> Value {
     let actors: Vec<_> = claims.lineage.links.iter().map(|link| link.agent).collect();
-    let data = json!({
+    json!({
         "user_id": chain.user.id, "agent_id": agent.id, "agent_name": agent.spec.name,
         "chained": actors.len() > 1, "actors": actors, "scope": claims.scope, "audience": claims.resource(),
         "delegation_id": chain.delegation.as_ref().map(|it| it.id), "jti": claims.jti, "exp": claims.exp,
-    });
-    tx.record_event(
-        EventKind::OauthTokenExchange,
-        EventSubject::in_issuer(agent.issuer_id).agent(agent.id).user(chain.user.id),
-        data,
-    );
+    })
 }

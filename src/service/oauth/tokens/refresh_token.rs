@@ -12,7 +12,6 @@ use crate::domain::people::delegation::Delegation;
 use crate::domain::people::user::User;
 use crate::service::Result;
 use crate::service::runtime::directory::Snapshot;
-use crate::store::runtime::record;
 
 pub(super) const REFRESH_TOKEN_PURPOSE: &str = "refresh";
 
@@ -27,13 +26,14 @@ pub(super) async fn load_authorization(
     snapshot: &Snapshot<'_>,
     id: AuthorizationId,
 ) -> Result<Option<LoadedAuthorization>> {
-    let (db, issuer) = (&mut *snapshot.app.db().await?, snapshot.tenant.id());
-    let Some(authorization) = record::find::<Authorization>(db, issuer, id).await? else {
+    let (app, shared, issuer) = (snapshot.app, &snapshot.app.shared, snapshot.tenant.id());
+    let Some(authorization) = shared.authorizations.find(app, issuer, id).await? else {
         return Ok(None);
     };
-    let user = record::find::<User>(db, issuer, authorization.user_id).await?;
-    let delegation =
-        record::find_many(db, issuer, authorization.delegation_id.as_slice()).await?.pop();
+    let (user, delegation) = tokio::try_join!(
+        shared.users.find(app, issuer, authorization.user_id),
+        shared.delegations.find_optional(app, issuer, authorization.delegation_id),
+    )?;
     Ok(user.map(|user| LoadedAuthorization { authorization, user, delegation }))
 }
 

@@ -3,21 +3,22 @@
 
 use std::sync::Arc;
 
+use futures_util::future::try_join_all;
+
 use super::delegation_chain::{DelegationChain, DelegationStep};
+use crate::domain::common::id::UserId;
 use crate::domain::common::scope::Scopes;
 use crate::domain::common::str_enum::str_enum;
 use crate::domain::gate::{self, GateInput, Refusal, user};
-use crate::domain::oauth::application::Application;
 use crate::domain::oauth::audience::Audience;
-use crate::domain::oauth::authorization::Authorization;
 use crate::domain::oauth::claims::Claims;
 use crate::domain::oauth::custom_claims::CustomClaims;
 use crate::domain::oauth::grant_type::AuthMethod;
-use crate::domain::people::delegation::Delegation;
+use crate::domain::oauth::lineage::Lineage;
+use crate::domain::oauth::trusted_issuer::UserLink;
 use crate::domain::people::user::User;
 use crate::service::runtime::directory::{CachedAgent, CachedIssuer, HostedSession, Snapshot};
 use crate::service::{Error, Result};
-use crate::store::runtime::record;
 use crate::store::{self, StoreError};
 
 pub type TokenValidation = std::result::Result<ActiveToken, InactiveToken>;
@@ -181,36 +182,36 @@ async fn load_delegation_chain(
 ) -> Result<(DelegationChain, Option<DelegationStep>), ValidationFailure> {
     let (tenant, issuer, now, lineage) =
         (&snapshot.tenant, snapshot.tenant.id(), snapshot.app.now(), &claims.lineage);
-    let mut db = snapshot.app.db().await?;
-    let user = record::find::<User>(
-        &mut db,
-        issuer,
-        claims.user_id().ok_or_else(|| invalid("the token names no user"))?,
-    )
-    .await?
-    .ok_or_else(|| invalid("the user is deleted"))?;
+    let (app, shared) = (snapshot.app, &snapshot.app.shared);
+    let user_id = claims.user_id().ok_or_else(|| invalid("the token names no user"))?;
+    let (user, links, authorization, delegations) = tokio::try_join!(
+        shared.users.find(app, issuer, user_id),
+        load_links(snapshot, lineage, user_id),
+        shared.authorizations.find_optional(app, issuer, lineage.authorization),
+        try_join_all(lineage.links.iter().map(|it| shared.delegations.find(
+            app,
+            issuer,
+            it.delegation
+        ))),
+    )?;
+    let user = user.ok_or_else(|| invalid("the user is deleted"))?;
     let user_scopes = tenant.user_scopes(&user);
     if lineage.from_trusted_issuer {
         if lineage.user_epoch != user.tokens_revoked_at {
             return Err(invalid("a provider has revoked the user's tokens"));
         }
-        let links =
-            store::oauth::trusted_issuers::list_links_for_user(&mut db, issuer, user.id).await?;
         if !lineage.is_linked_by_one_of(&links, &user) {
             return Err(invalid("the user is no longer linked to the trusted issuer"));
         }
     }
-    if let Some(id) = lineage.authorization {
-        let authorization = record::find::<Authorization>(&mut db, issuer, id)
-            .await?
-            .filter(|it| it.is_active(now));
+    if lineage.authorization.is_some() {
+        let authorization = authorization.filter(|it| it.is_active(now));
         if let Some(id) = authorization
             .ok_or_else(|| invalid("the authorization is revoked or has expired"))?
             .application_id
         {
-            let application = &record::find::<Application>(&mut db, issuer, id)
-                .await?
-                .ok_or_else(|| invalid("the application is deleted"))?;
+            let application = shared.applications.find(app, issuer, id).await?;
+            let application = &application.ok_or_else(|| invalid("the application is deleted"))?;
             let is_management = tenant.is_management(claims.resource());
             let input = user::UserGateInput {
                 issuer: &tenant.issuer,
@@ -227,17 +228,11 @@ async fn load_delegation_chain(
             *scopes = user::allowed_scopes(&input)?;
         }
     }
-    let ids: Vec<_> = lineage.links.iter().map(|link| link.delegation).collect();
-    let delegations = record::find_many::<Delegation>(&mut db, issuer, &ids).await?;
-    drop(db);
 
     let mut ancestors = Vec::new();
-    for &link in &lineage.links {
-        let delegation = delegations
-            .iter()
-            .find(|it| it.id == link.delegation)
-            .ok_or_else(|| invalid("a delegation in the chain is deleted"))?
-            .clone();
+    for (&link, delegation) in lineage.links.iter().zip(delegations) {
+        let delegation =
+            delegation.ok_or_else(|| invalid("a delegation in the chain is deleted"))?;
         ancestors.push(DelegationStep {
             cached_agent: snapshot
                 .agent(link.agent)
@@ -261,6 +256,25 @@ async fn load_delegation_chain(
         },
         holder_step,
     ))
+}
+
+/// The user's links that the token may rest on. Tokens of earlier releases do not name theirs.
+async fn load_links(
+    snapshot: &Snapshot<'_>,
+    lineage: &Lineage,
+    user: UserId,
+) -> Result<Vec<UserLink>> {
+    let (app, issuer) = (snapshot.app, snapshot.tenant.id());
+    match lineage.source.as_ref().and_then(|source| source.link) {
+        _ if !lineage.from_trusted_issuer => Ok(Vec::new()),
+        Some(id) => Ok(Vec::from_iter(app.shared.links.find(app, issuer, id).await?)),
+        None => Ok(store::oauth::trusted_issuers::list_links_for_user(
+            &mut *app.db().await?,
+            issuer,
+            user,
+        )
+        .await?),
+    }
 }
 
 fn check_audience(expected: Audience<'_>, actual: Option<&str>) -> Result<(), ValidationFailure> {

@@ -1,5 +1,6 @@
 //! Cached Agent Auth data: an agent's host and session, and an issuer's capabilities.
 
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use tokio::sync::Semaphore;
@@ -8,6 +9,7 @@ use crate::domain::Timestamp;
 use crate::domain::agent_auth::capability::Capability;
 use crate::domain::agent_auth::host::Host;
 use crate::domain::agent_auth::session::AgentSession;
+use crate::domain::common::id::{AgentId, IssuerId};
 use crate::domain::common::uri;
 use crate::domain::fleet::agent::{Agent, Provenance};
 use crate::domain::gate::AgentAuthContext;
@@ -30,18 +32,29 @@ pub struct HostedSession {
 }
 
 impl HostedSession {
-    pub(super) async fn load(db: &mut Db, agent: &Agent) -> Result<Option<Self>> {
-        if agent.origin != Provenance::AgentAuth {
-            return Ok(None);
-        }
-        let session: AgentSession =
-            record::find(db, agent.issuer_id, agent.id).await?.or_not_found()?;
-        let host = record::find(db, agent.issuer_id, session.host_id).await?.or_not_found()?;
-        let user = match session.user_id {
-            Some(id) => record::find(db, agent.issuer_id, id).await?,
-            None => None,
+    /// Returns an entry for each of the agents that is an Agent Auth agent.
+    pub async fn load_all(
+        db: &mut Db,
+        issuer: IssuerId,
+        agents: &[&Agent],
+    ) -> Result<HashMap<AgentId, Self>> {
+        let hosted = agents.iter().filter(|agent| agent.origin == Provenance::AgentAuth);
+        let ids: Vec<_> = hosted.map(|agent| agent.id).collect();
+        let sessions = record::find_many::<AgentSession>(db, issuer, &ids).await?;
+        let ids: Vec<_> = sessions.iter().map(|session| session.host_id).collect();
+        let hosts = record::find_many::<Host>(db, issuer, &ids).await?;
+        let ids: Vec<_> = sessions.iter().filter_map(|session| session.user_id).collect();
+        let users = record::find_many::<User>(db, issuer, &ids).await?;
+        let with_host_and_user = |session: AgentSession| {
+            let host =
+                hosts.iter().find(|host| host.id == session.host_id).cloned().or_not_found()?;
+            let user = users.iter().find(|user| Some(user.id) == session.user_id).cloned();
+            Ok((
+                session.id,
+                Self { idle_until: session.idle_until.millis().into(), session, host, user },
+            ))
         };
-        Ok(Some(Self { idle_until: session.idle_until.millis().into(), session, host, user }))
+        sessions.into_iter().map(with_host_and_user).collect()
     }
 
     pub fn idle_until(&self) -> Timestamp {

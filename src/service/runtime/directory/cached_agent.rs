@@ -1,5 +1,6 @@
 //! A cached agent with its verifiers and activity history, loaded once for each revision.
 
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use time::Duration;
@@ -8,13 +9,14 @@ use uuid::Uuid;
 use super::{CachedIssuer, HostedSession};
 use crate::domain::Timestamp;
 use crate::domain::common::id::{AgentId, IssuerId};
-use crate::domain::fleet::activity::ActivityHistory;
-use crate::domain::fleet::agent::Agent;
+use crate::domain::fleet::agent::{Agent, Provenance};
+use crate::domain::fleet::history::ActivityHistory;
 use crate::domain::fleet::trust::{AgentTrust, Score};
 use crate::domain::fleet::verifier::Verifier;
 use crate::domain::gate::AgentPrincipal;
-use crate::service::Result;
 use crate::service::runtime::cache::estimate_size;
+use crate::service::{App, Result};
+use crate::store::fleet::agent_loading::{self, LoadedAgent};
 use crate::store::{self, Db};
 
 /// The history changes with every token and has no revision, so it is reloaded after this long.
@@ -31,29 +33,43 @@ pub struct CachedAgent {
 }
 
 impl CachedAgent {
-    pub(super) async fn load(
-        db: &mut Db,
+    /// Loads the agents into the cache, and returns them in the order of `ids`.
+    pub(super) async fn load_all(
+        app: App,
         issuer: IssuerId,
-        id: AgentId,
-        now: Timestamp,
-    ) -> Result<Option<Self>> {
-        let Some((agent, revision)) =
-            store::fleet::agents::find_with_revision(db, issuer, id).await?
-        else {
-            return Ok(None);
-        };
-        let (history, owner_trust) = load_trust_inputs(db, &agent, now).await?;
-        let verifiers = store::fleet::verifiers::list_for_agents(db, issuer, &[id]).await?;
-        let hosted_session = HostedSession::load(db, &agent).await?.map(Arc::new);
-        Ok(Some(Self {
-            agent,
-            verifiers,
-            history,
-            hosted_session,
-            owner_trust,
-            revision,
-            loaded_at: now,
-        }))
+        ids: Vec<AgentId>,
+    ) -> Result<Vec<Option<Arc<Self>>>> {
+        let distinct = Vec::from_iter(BTreeSet::from_iter(ids.iter().copied()));
+        let (mut db, now) = (app.db().await?, app.now());
+        let loaded = agent_loading::load(&mut db, issuer, &distinct, now).await?;
+        let records: Vec<_> = loaded.iter().map(|it| &it.agent).collect();
+        let mut sessions = HostedSession::load_all(&mut db, issuer, &records).await?;
+        drop(db);
+
+        let mut agents = HashMap::with_capacity(loaded.len());
+        for LoadedAgent { agent, revision, verifiers, history, owner } in loaded {
+            let id = agent.id;
+            if history.has_hours_to_summarize(id, now) {
+                app.meter.summarize_later((issuer, id));
+            }
+            let hosted_session = sessions.remove(&id).map(Arc::new);
+            // It was pruned between the two reads.
+            if agent.origin == Provenance::AgentAuth && hosted_session.is_none() {
+                continue;
+            }
+            let cached = Arc::new(Self {
+                agent,
+                verifiers,
+                history: history.totals(now),
+                hosted_session,
+                owner_trust: owner.map(|owner| owner.score(now)).unwrap_or_default(),
+                revision,
+                loaded_at: now,
+            });
+            app.directory.agents.insert((issuer, id), &cached, cached.approximate_bytes());
+            agents.insert(id, cached);
+        }
+        Ok(ids.iter().map(|id| agents.get(id).cloned()).collect())
     }
 
     pub(super) fn is_current(&self, revision: Uuid, now: Timestamp) -> bool {
@@ -95,7 +111,8 @@ pub async fn load_trust_inputs(
     agent: &Agent,
     now: Timestamp,
 ) -> Result<(ActivityHistory, Score)> {
-    let history = store::fleet::activity::history(db, agent.issuer_id, agent.id, now).await?;
+    let stored = store::fleet::histories::load(db, &[(agent.issuer_id, agent.id)], now).await?;
+    let history = stored.first().map(|stored| stored.totals(now)).unwrap_or_default();
     let owner = match agent.spec.owner_id {
         Some(owner) => store::people::users::history(db, agent.issuer_id, owner).await?,
         None => None,

@@ -14,6 +14,7 @@ use crate::domain::common::id::{AgentId, CapabilityId, IssuerId};
 use crate::domain::common::json_schema::Schema;
 use crate::service::Result;
 use crate::service::runtime::cache::SizedCache;
+use crate::service::runtime::shared_queries::SharedQuery;
 use crate::store;
 
 const ISSUER_CACHE_BYTES: usize = 32 << 20;
@@ -36,6 +37,7 @@ pub struct Directory {
     /// Which agent last had each public key. Only a hint, to be checked against the agent's
     /// verifiers.
     pub(super) agents_by_key: Cache<(IssuerId, String), AgentId>,
+    pub(super) agent_loader: SharedQuery<AgentId, Option<Arc<CachedAgent>>>,
     pub(super) loading: SingleFlight,
     pub(in crate::service) key_generation: SingleFlight,
 }
@@ -49,6 +51,7 @@ impl Directory {
             agents: SizedCache::new(AGENT_CACHE_BYTES),
             input_schemas: SizedCache::new(SCHEMA_CACHE_BYTES),
             agents_by_key: Cache::new(MAX_LOOKUP_ENTRIES),
+            agent_loader: SharedQuery::default(),
             loading: SingleFlight::default(),
             key_generation: SingleFlight::default(),
         }

@@ -1,23 +1,27 @@
 //! Lets one request load a value while the others that need it wait.
 
-use tokio::sync::{Mutex, MutexGuard};
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+use tokio::sync::{Mutex, OwnedMutexGuard};
 use uuid::Uuid;
 
 use crate::service::Result;
 
-/// Serializes requests that need the same slow result, so that only the first does the work. Ids
-/// are hashed onto a fixed set of locks.
-pub(in crate::service) struct SingleFlight(Vec<Mutex<()>>);
-
-impl Default for SingleFlight {
-    fn default() -> Self {
-        Self((0..256).map(|_| Mutex::new(())).collect())
-    }
-}
+/// Serializes requests that need the same slow result, so that only the first does the work.
+#[derive(Default)]
+pub(in crate::service) struct SingleFlight(parking_lot::Mutex<HashMap<Uuid, Weak<Mutex<()>>>>);
 
 impl SingleFlight {
-    pub async fn lock(&self, id: Uuid) -> MutexGuard<'_, ()> {
-        self.0[id.as_u128() as usize % self.0.len()].lock().await
+    pub async fn lock(&self, id: Uuid) -> OwnedMutexGuard<()> {
+        let lock = {
+            let mut locks = self.0.lock();
+            locks.retain(|_, lock| lock.strong_count() > 0);
+            let lock = locks.get(&id).and_then(Weak::upgrade).unwrap_or_default();
+            locks.insert(id, Arc::downgrade(&lock));
+            lock
+        };
+        lock.lock_owned().await
     }
 
     pub(super) async fn get_or_load<T, F: Future<Output = Result<Option<T>>>>(

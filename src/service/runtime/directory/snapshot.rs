@@ -128,21 +128,15 @@ impl Snapshot<'_> {
         let Some(&Some(revision)) = self.revisions.get(&RevisionKey::Agent(issuer, id)) else {
             return Ok(None);
         };
-        let now = self.app.now();
-        let cached =
-            || directory.agents.get(&(issuer, id)).filter(|it| it.is_current(revision, now));
-        let load = || async {
-            let db = &mut *self.app.db().await?;
-            let loaded = CachedAgent::load(db, issuer, id, self.app.now()).await?.map(Arc::new);
-            Ok(loaded.inspect(|cached_agent| {
-                directory.agents.insert(
-                    (issuer, id),
-                    cached_agent,
-                    cached_agent.approximate_bytes(),
-                )
-            }))
+        let cached = directory.agents.get(&(issuer, id));
+        let cached_agent = match cached.filter(|it| it.is_current(revision, self.app.now())) {
+            // Boxed, so that a miss does not enlarge every request's future.
+            None => {
+                Box::pin(directory.agent_loader.run(self.app, issuer, id, CachedAgent::load_all))
+                    .await?
+            }
+            hit => hit,
         };
-        let cached_agent = directory.loading.get_or_load(id.0, cached, load).await?;
         if let Some(hosted_session) =
             cached_agent.as_ref().and_then(|cached_agent| cached_agent.hosted_session.as_ref())
         {

@@ -1,0 +1,99 @@
+//! Reads and writes of the token path that an issuer's waiting requests share, so that their cost is a
+//! round trip for each batch rather than for each request.
+//!
+//! A caller must not hold a database connection, because the batch needs one from the same pool.
+
+use crate::domain::audit::event::Event;
+use crate::domain::common::id::{AgentId, IssuerId, TrustedIssuerId, UserId};
+use crate::domain::common::text::Name;
+use crate::domain::oauth::application::Application;
+use crate::domain::oauth::authorization::Authorization;
+use crate::domain::oauth::trusted_issuer::UserLink;
+use crate::domain::people::delegation::Delegation;
+use crate::domain::people::user::User;
+use crate::scheduling::Batcher;
+use crate::service::{App, Error, Result};
+use crate::store::Record;
+use crate::store::runtime::record;
+
+#[derive(Default)]
+pub struct SharedQueries {
+    pub users: RecordQuery<User>,
+    pub links: RecordQuery<UserLink>,
+    pub applications: RecordQuery<Application>,
+    pub authorizations: RecordQuery<Authorization>,
+    pub delegations: RecordQuery<Delegation>,
+    pub linked_users: SharedQuery<(TrustedIssuerId, Name), Option<(UserLink, User)>>,
+    pub delegations_in_force: SharedQuery<(UserId, AgentId), Vec<Delegation>>,
+    pub events: SharedQuery<Event, ()>,
+}
+
+pub struct SharedQuery<In, Out>(Batcher<IssuerId, In, Result<Out>>);
+
+impl<In, Out> Default for SharedQuery<In, Out> {
+    fn default() -> Self {
+        Self(Batcher::default())
+    }
+}
+
+impl<In: Send + 'static, Out: Send + 'static> SharedQuery<In, Out> {
+    /// `query` returns an output for each input, in their order. Every caller must pass the same one.
+    pub async fn run<F>(
+        &self,
+        app: &App,
+        issuer: IssuerId,
+        input: In,
+        query: fn(App, IssuerId, Vec<In>) -> F,
+    ) -> Result<Out>
+    where
+        F: Future<Output = Result<Vec<Out>>> + Send + 'static,
+    {
+        let app = app.clone();
+        let run = move |inputs: Vec<In>| {
+            let (count, outputs) = (inputs.len(), query(app.clone(), issuer, inputs));
+            async move {
+                match outputs.await {
+                    Ok(outputs) => outputs.into_iter().map(Ok).collect(),
+                    Err(error) => (0..count).map(|_| Err(error.clone())).collect(),
+                }
+            }
+        };
+        let output = self.0.submit(issuer, input, run).await;
+        output.ok_or_else(|| Error::Internal("a shared query gave no result".into()))?
+    }
+}
+
+pub struct RecordQuery<T: Record>(SharedQuery<T::Id, Option<T>>);
+
+impl<T: Record> Default for RecordQuery<T> {
+    fn default() -> Self {
+        Self(SharedQuery::default())
+    }
+}
+
+impl<T: Record<Tenant = IssuerId> + 'static> RecordQuery<T> {
+    pub async fn find(&self, app: &App, issuer: IssuerId, id: T::Id) -> Result<Option<T>> {
+        self.0.run(app, issuer, id, find_each).await
+    }
+
+    /// Finds nothing if there is no id.
+    pub async fn find_optional(
+        &self,
+        app: &App,
+        issuer: IssuerId,
+        id: Option<T::Id>,
+    ) -> Result<Option<T>> {
+        match id {
+            Some(id) => self.find(app, issuer, id).await,
+            None => Ok(None),
+        }
+    }
+}
+
+async fn find_each<T: Record<Tenant = IssuerId>>(
+    app: App,
+    issuer: IssuerId,
+    ids: Vec<T::Id>,
+) -> Result<Vec<Option<T>>> {
+    Ok(record::find_each(&mut *app.db().await?, issuer, &ids).await?)
+}
