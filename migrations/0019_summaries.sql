@@ -21,4 +21,5 @@ ALTER TABLE agents ADD COLUMN known_use_at timestamptz;
 
 -- Searching by name and listing dormant agents walk this in a list's order, and read only matching rows.
 -- The longest name and address together just fit into an entry.
-CREATE INDEX agents_for_search ON agents (issuer_id, id) INCLUDE (status, created_at, known_use_at, name, folded_address);
+CREATE INDEX agents_for_search ON agents (issuer_id, id, coalesce(known_use_at, created_at))
+    INCLUDE (status, name, folded_address);

@@ -19,7 +19,7 @@ FIRST = LAST_ODD_AGENT + 1
 PER_ROUND = 30_000
 MILLION = 1_000_000
 RENEWAL_SECONDS = 300
-# As docs/performance.md advises for this size.
+# As docs/performance.md advises for a large fleet.
 POSTGRES_SETTINGS = {"shared_buffers": "4GB", "max_wal_size": "16GB"}
 
 
@@ -33,6 +33,11 @@ def _shuffled(first: int, count: int) -> list[int]:
 
 
 def cold(bench: Bench) -> None:
+    with bench.postgres.tuned(POSTGRES_SETTINGS):
+        _cold(bench)
+
+
+def _cold(bench: Bench) -> None:
     each = 8 * PER_ROUND
     data = DataSet(bench, agents=FIRST + BUSY + 2 * each, issuers=0)
     _add_history(bench, data, FIRST + BUSY + each)

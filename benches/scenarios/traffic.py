@@ -84,12 +84,13 @@ def proofs(bench: Bench) -> None:
 
     def with_proof(request: Request, url: str) -> Request:
         proof = key.jwt("dpop+jwt", embed_key=True, htm="POST", htu=url)
-        return replace(request, headers={**request.headers, "DPoP": proof})
+        return replace(request, headers={**request.headers, "Host": "localhost", "DPoP": proof})
 
     def asserted(path: str, client: str, audience: str) -> Request:
         assertion = key.jwt("JWT", iss=client, sub=client, aud=audience)
         fields = {"client_assertion_type": JWT_ASSERTION, "client_assertion": assertion}
-        return form(path, grant_type="client_credentials", scope="read write", **fields)
+        request = form(path, grant_type="client_credentials", scope="read write", **fields)
+        return replace(request, headers={**request.headers, "Host": "localhost"})
 
     def fresh(make: Callable[[int], Request]) -> Callable[[], list[Request]]:
         return lambda: [make(number % BUSY) for number in range(enough)]

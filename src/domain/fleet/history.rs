@@ -46,8 +46,10 @@ pub struct StoredHistory {
 
 impl StoredHistory {
     pub fn totals(&self, now: Timestamp) -> ActivityHistory {
-        let (mut totals, mut last_day) = (ActivityHistory::default(), None);
-        for counts in self.hours(now) {
+        let (mut totals, mut last_day, this_hour) =
+            (ActivityHistory::default(), None, hour_number(now));
+        // `for_each` runs a chain of iterators much faster than a `for` loop does.
+        self.hours(now).for_each(|counts| {
             totals.issued += counts.issued;
             totals.overreached += counts.overreached;
             totals.failed += counts.failed;
@@ -55,11 +57,11 @@ impl StoredHistory {
                 let day = Some(counts.hour / 24);
                 totals.active_days += i64::from(std::mem::replace(&mut last_day, day) != day);
             }
-            if counts.issued > 0 && counts.hour < hour_number(now) {
+            if counts.issued > 0 && counts.hour < this_hour {
                 totals.usual_hours |= 1 << (counts.hour % 24);
                 totals.busiest_hour = totals.busiest_hour.max(counts.issued);
             }
-        }
+        });
         totals
     }
 
@@ -79,7 +81,7 @@ impl StoredHistory {
     fn hours(&self, now: Timestamp) -> impl Iterator<Item = HourlyCounts> {
         let start = (now - HISTORY_WINDOW).millis();
         let all = unpack(&self.summary).chain(self.later_hours.iter().copied());
-        all.skip_while(move |counts| counts.hour * SECONDS_PER_HOUR * 1000 < start)
+        all.filter(move |counts| counts.hour * SECONDS_PER_HOUR * 1000 >= start)
     }
 }
 

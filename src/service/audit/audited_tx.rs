@@ -284,12 +284,8 @@ impl<'a> AuditedTx<'a> {
 }
 
 async fn commit_events(app: App, _: IssuerId, events: Vec<Event>) -> Result<Vec<()>> {
-    let (mut tx, count) = (app.pool.begin().await?, events.len());
-    let has_queued_deliveries = chain::append(&app, &mut tx, events).await?;
-    tx.commit().await?;
-    if has_queued_deliveries {
-        app.deliveries_due.notify_one();
-    }
+    let count = events.len();
+    chain::commit(&app, events).await?;
     Ok(vec![(); count])
 }
 

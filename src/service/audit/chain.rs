@@ -24,16 +24,46 @@ pub(in crate::service) async fn append(
     let mut queued = false;
     for events in new.chunk_by_mut(|a, b| a.chain_id() == b.chain_id()) {
         queued |= deliveries::enqueue(db, events).await?;
-        let chain = events[0].chain_id();
-        let mut head = events::lock_head(db, chain).await?;
-        for event in events.iter_mut() {
-            event.seq = head.seq + 1;
-            event.mac = app.keyring.event_mac(&head.link, &event.mac_input());
-            head = head_after(&app.keyring, event);
-        }
-        events::append(db, chain, events, &head).await?;
+        let head = events::lock_head(db, events[0].chain_id()).await?;
+        let head = link_events(&app.keyring, head, events);
+        events::append(db, events, &head).await?;
     }
     Ok(queued)
+}
+
+/// Commits events of one chain that go to no resource's receiver.
+///
+/// While only this node writes to the chain and no webhook wants the events, it knows the head and needs
+/// one round trip instead of five.
+pub(in crate::service) async fn commit(app: &App, mut new: Vec<Event>) -> Result<()> {
+    let (chain, known_heads) = (new[0].chain_id(), &app.shared.chain_heads.0);
+    if let Some((_, expected)) = known_heads.remove(&chain) {
+        let head = link_events(&app.keyring, expected.clone(), &mut new);
+        if events::try_append(&mut *app.db().await?, &new, &expected, &head).await? {
+            known_heads.insert(chain, head);
+            return Ok(());
+        }
+    }
+    let mut tx = app.pool.begin().await?;
+    let has_deliveries = deliveries::enqueue(&mut tx, &new).await?;
+    let head = link_events(&app.keyring, events::lock_head(&mut tx, chain).await?, &mut new);
+    events::append(&mut tx, &new, &head).await?;
+    tx.commit().await?;
+    match has_deliveries {
+        true => app.deliveries_due.notify_one(),
+        false => known_heads.insert(chain, head),
+    }
+    Ok(())
+}
+
+/// Numbers and signs events to follow `head`, and returns the head after them.
+fn link_events(keyring: &Keyring, mut head: ChainHead, events: &mut [Event]) -> ChainHead {
+    for event in events {
+        event.seq = head.seq + 1;
+        event.mac = keyring.event_mac(&head.link, &event.mac_input());
+        head = head_after(keyring, event);
+    }
+    head
 }
 
 fn head_after(keyring: &Keyring, event: &Event) -> ChainHead {

@@ -3,6 +3,9 @@
 //!
 //! A caller must not hold a database connection, because the batch needs one from the same pool.
 
+use quick_cache::sync::Cache;
+use uuid::Uuid;
+
 use crate::domain::audit::event::Event;
 use crate::domain::common::id::{AgentId, IssuerId, TrustedIssuerId, UserId};
 use crate::domain::common::text::Name;
@@ -14,6 +17,7 @@ use crate::domain::people::user::User;
 use crate::scheduling::Batcher;
 use crate::service::{App, Error, Result};
 use crate::store::Record;
+use crate::store::audit::events::ChainHead;
 use crate::store::runtime::record;
 
 #[derive(Default)]
@@ -26,6 +30,16 @@ pub struct SharedQueries {
     pub linked_users: SharedQuery<(TrustedIssuerId, Name), Option<(UserLink, User)>>,
     pub delegations_in_force: SharedQuery<(UserId, AgentId), Vec<Delegation>>,
     pub events: SharedQuery<Event, ()>,
+    pub chain_heads: ChainHeads,
+}
+
+/// The heads at which this node's last batches of events left their chains. They are only guesses.
+pub struct ChainHeads(pub Cache<Uuid, ChainHead>);
+
+impl Default for ChainHeads {
+    fn default() -> Self {
+        Self(Cache::new(10_000))
+    }
 }
 
 pub struct SharedQuery<In, Out>(Batcher<IssuerId, In, Result<Out>>);

@@ -3,8 +3,9 @@
 use std::cmp::Reverse;
 
 use serde::{Deserialize, Serialize};
-use sqlx::postgres::PgRow;
-use sqlx::{AssertSqlSafe, QueryBuilder, Row};
+use sqlx::postgres::{PgArguments, PgRow};
+use sqlx::query::Query;
+use sqlx::{AssertSqlSafe, Postgres, QueryBuilder, Row};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -45,7 +46,7 @@ fn read_event(row: PgRow) -> sqlx::Result<Event> {
 }
 
 /// The head of an audit chain: its length, and the link that the next event's MAC covers.
-#[derive(Debug, Default, PartialEq, sqlx::FromRow)]
+#[derive(Debug, Clone, Default, PartialEq, sqlx::FromRow)]
 pub struct ChainHead {
     pub seq: i64,
     pub link: Vec<u8>,
@@ -58,33 +59,62 @@ pub async fn lock_head(db: &mut Db, chain: Uuid) -> Result<ChainHead> {
     Ok(sqlx::query_as(sql).bind(chain).fetch_one(db).await?)
 }
 
-pub async fn append(db: &mut Db, chain: Uuid, events: &[Event], head: &ChainHead) -> Result<()> {
-    sqlx::query(
-        "WITH head AS (UPDATE audit_chains SET seq = $2, link = $3 WHERE id = $1)
+/// Moves the head of the chain `$1` and inserts the events, unless `condition` is false for that head.
+fn append_sql(condition: &str) -> String {
+    format!(
+        "WITH head AS (UPDATE audit_chains SET seq = $2, link = $3 WHERE id = $1 AND {condition} RETURNING id)
          INSERT INTO events (id, account_id, issuer_id, seq, type, at, request_id, agent_id,
                              user_id, actor, subject, data, mac)
          SELECT * FROM unnest($4, $5, $6, $7, $8, $9, $10, $11, $12,
-                              $13::json[], $14::json[], $15::json[], $16)",
+                              $13::json[], $14::json[], $15::json[], $16)
+         WHERE EXISTS (TABLE head)"
     )
-    .bind(chain)
-    .bind(head.seq)
-    .bind(&head.link)
-    .bind(array_of(events, |event| event.id))
-    .bind(array_of(events, |event| event.account_id))
-    .bind(array_of(events, |event| event.issuer_id))
-    .bind(array_of(events, |event| event.seq))
-    .bind(array_of(events, |event| &*event.kind))
-    .bind(array_of(events, |event| event.at))
-    .bind(array_of(events, |event| event.request_id.as_deref()))
-    .bind(array_of(events, |event| event.agent_id))
-    .bind(array_of(events, |event| event.user_id))
-    .bind(array_of(events, |event| &*event.actor))
-    .bind(array_of(events, |event| &*event.subject))
-    .bind(array_of(events, |event| &*event.data))
-    .bind(array_of(events, |event| &*event.mac))
-    .execute(db)
-    .await?;
+}
+
+/// The caller must have locked the chain's head.
+pub async fn append(db: &mut Db, events: &[Event], head: &ChainHead) -> Result<()> {
+    append_query(append_sql("true"), events, head).execute(db).await?;
     Ok(())
+}
+
+/// Appends in one statement, which needs no transaction. Writes nothing and returns false if the head is
+/// not `expected`, or if a webhook subscribes to one of the events.
+pub async fn try_append(
+    db: &mut Db,
+    events: &[Event],
+    expected: &ChainHead,
+    head: &ChainHead,
+) -> Result<bool> {
+    let condition = "seq = $17 AND link = $18 AND NOT EXISTS (
+        SELECT FROM webhooks WHERE account_id = $19 AND (issuer_id IS NULL OR issuer_id = $1)
+        AND status <> 'disabled' AND events && $8)";
+    let query =
+        append_query(append_sql(condition), events, head).bind(expected.seq).bind(&expected.link);
+    Ok(query.bind(events[0].account_id).execute(db).await?.rows_affected() > 0)
+}
+
+fn append_query<'q>(
+    sql: String,
+    events: &[Event],
+    head: &ChainHead,
+) -> Query<'q, Postgres, PgArguments> {
+    sqlx::query(AssertSqlSafe(sql))
+        .bind(events[0].chain_id())
+        .bind(head.seq)
+        .bind(&head.link)
+        .bind(array_of(events, |event| event.id))
+        .bind(array_of(events, |event| event.account_id))
+        .bind(array_of(events, |event| event.issuer_id))
+        .bind(array_of(events, |event| event.seq))
+        .bind(array_of(events, |event| &*event.kind))
+        .bind(array_of(events, |event| event.at))
+        .bind(array_of(events, |event| event.request_id.as_deref()))
+        .bind(array_of(events, |event| event.agent_id))
+        .bind(array_of(events, |event| event.user_id))
+        .bind(array_of(events, |event| &*event.actor))
+        .bind(array_of(events, |event| &*event.subject))
+        .bind(array_of(events, |event| &*event.data))
+        .bind(array_of(events, |event| &*event.mac))
 }
 
 pub async fn find(db: &mut Db, account: AccountId, id: EventId) -> Result<Option<Event>> {

@@ -157,7 +157,11 @@ fn name_matches(text: Option<&str>) -> String {
     let has_symbol =
         text.is_some_and(|text| text.contains(|c: char| !c.is_ascii() && !c.is_alphanumeric()));
     let by_emoji = if has_symbol { " OR emoji_id LIKE ?" } else { "" };
-    format!("lower(name) LIKE lower(?) OR folded_address LIKE lower(?){by_emoji}")
+    // Folding only ASCII letters takes a fraction of the time.
+    let collation = if text.is_some_and(str::is_ascii) { r#"COLLATE "C""# } else { "" };
+    format!(
+        "lower(name {collation}) LIKE lower(? {collation}) OR folded_address LIKE lower(?){by_emoji}"
+    )
 }
 
 /// A condition that narrows a list to the agents that may have this effective status at the time

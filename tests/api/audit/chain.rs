@@ -147,11 +147,15 @@ async fn an_issuer_can_have_an_event_for_every_token() {
 #[tokio::test]
 async fn exchanges_that_share_a_commit_are_each_in_the_chain_before_their_answer() {
     let w = World::start().await;
-    let (provider, agent) = (w.trusted_issuer("https://idp.example.com").await, w.delegate_agent().await);
+    let (provider, agent) =
+        (w.trusted_issuer("https://idp.example.com").await, w.delegate_agent().await);
     let (nodes, mut people) = ([w.clone(), w.second_node().await], Vec::new());
     for number in 0..8 {
         let email = format!("{number}@example.com");
-        people.push((w.user(&email).await, provider.user_token(json!({"sub": email, "email": email}))));
+        people.push((
+            w.user(&email).await,
+            provider.user_token(json!({"sub": email, "email": email})),
+        ));
     }
     let exchanges = (0..32).map(async |number| {
         let (user, token) = &people[number % 8];
@@ -163,6 +167,13 @@ async fn exchanges_that_share_a_commit_are_each_in_the_chain_before_their_answer
     futures_util::future::join_all(exchanges).await;
     let (is_valid, report) = w.cli(&["audit", "verify"]).await;
     assert!(is_valid, "{report}");
+
+    // A node that knows the chain's head must still notice a new subscriber.
+    w.exchange(&agent, &people[0].1, &[]).await.ok();
+    let webhook = json!({"name": "Log", "url": "https://hooks.example.com", "events": ["oauth.token.exchange"], "auth": {"type": "signature"}});
+    w.account_request(Method::POST, "/webhooks").json(webhook).await.created();
+    w.exchange(&agent, &people[0].1, &[]).await.ok();
+    assert_eq!(w.count("deliveries").await, 1);
 
     w.sql("ALTER TABLE events ADD CHECK (false) NOT VALID").await;
     let calls = people.iter().map(|(_, token)| w.exchange(&agent, token, &[]));

@@ -9,13 +9,19 @@ async fn trust(w: &World, agent: &Agent) -> Value {
 /// Asserts that the agent's summary gives the same trust as its hourly rows alone.
 async fn assert_summary_is_exact(w: &World, agent: &Agent) {
     let summarized = trust(w, agent).await;
-    w.sql("ALTER TABLE activity_summaries RENAME hours TO kept;
+    w.sql(
+        "ALTER TABLE activity_summaries RENAME hours TO kept;
            ALTER TABLE activity_summaries RENAME through TO kept_through;
-           ALTER TABLE activity_summaries ADD hours bytea, ADD through timestamptz").await;
+           ALTER TABLE activity_summaries ADD hours bytea, ADD through timestamptz",
+    )
+    .await;
     assert_eq!(trust(w, agent).await, summarized);
-    w.sql("ALTER TABLE activity_summaries DROP hours, DROP through;
+    w.sql(
+        "ALTER TABLE activity_summaries DROP hours, DROP through;
            ALTER TABLE activity_summaries RENAME kept TO hours;
-           ALTER TABLE activity_summaries RENAME kept_through TO through").await;
+           ALTER TABLE activity_summaries RENAME kept_through TO through",
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -76,7 +82,8 @@ async fn agents_that_are_loaded_together_each_get_their_own_answer() {
     let w = World::start().await;
     let (mut agents, beta) = (Vec::new(), w.issuer("beta").await);
     for number in 0..12 {
-        let fields = json!({"scopes": [format!("s{number}")], "policy": {"enabled": number % 3 != 0}});
+        let fields =
+            json!({"scopes": [format!("s{number}")], "policy": {"enabled": number % 3 != 0}});
         agents.push(w.agent_with(fields).await);
     }
     agents.push(beta.agent().await);
