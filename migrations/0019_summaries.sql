@@ -22,4 +22,4 @@ ALTER TABLE agents ADD COLUMN known_use_at timestamptz;
 -- Searching by name and listing dormant agents walk this in a list's order, and read only matching rows.
 -- The longest name and address together just fit into an entry.
 CREATE INDEX agents_for_search ON agents (issuer_id, id, coalesce(known_use_at, created_at))
-    INCLUDE (status, name, folded_address);
+    INCLUDE (status, name, address);

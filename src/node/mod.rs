@@ -97,7 +97,9 @@ impl Node {
                 .await?;
             // An agent without a summary is slow to load. A job goes on with any that are left.
             let summarize = meter::summaries::work_off_backlog(&app);
-            tokio::time::timeout(SUMMARY_HEAD_START, summarize).await.unwrap_or(Ok(()))?;
+            if let Ok(Err(error)) = tokio::time::timeout(SUMMARY_HEAD_START, summarize).await {
+                tracing::warn!(%error, "earlier activity will be summarized in the background");
+            }
         }
         let certificates = certificates.map(Arc::new);
         let server = ServerOptions { idle_timeout: config.idle_timeout, certificates };

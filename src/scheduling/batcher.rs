@@ -85,12 +85,15 @@ impl<Key: Eq + Hash, In, Out> Worker<Key, In, Out> {
 
     fn next_batch(&mut self) -> Option<Vec<(In, oneshot::Sender<Out>)>> {
         let mut queues = self.queues.lock();
-        let batch = queues.get_mut(&self.key).map(std::mem::take).filter(|batch| !batch.is_empty());
-        if batch.is_none() {
+        let mut batch = queues.get_mut(&self.key).map(std::mem::take).unwrap_or_default();
+        // Nothing is done for a caller who has given up.
+        batch.retain(|(_, reply)| !reply.is_closed());
+        if batch.is_empty() {
             queues.remove(&self.key);
             self.is_done = true;
+            return None;
         }
-        batch
+        Some(batch)
     }
 }
 
@@ -121,6 +124,13 @@ mod tests {
         let calls = [('a', 1), ('b', 2), ('a', 3)]
             .map(|(key, input)| batcher.submit(key, input, with_batch_size));
         assert_eq!(join_all(calls).await, [(1, 2), (2, 1), (3, 2)].map(Some));
+    }
+
+    #[tokio::test]
+    async fn a_caller_who_has_given_up_is_left_out() {
+        let batcher = Batcher::default();
+        assert!(batcher.submit('a', 1, with_batch_size).now_or_never().is_none());
+        assert_eq!(batcher.submit('a', 2, with_batch_size).await, Some((2, 1)));
     }
 
     #[tokio::test]

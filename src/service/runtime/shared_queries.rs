@@ -50,7 +50,7 @@ impl<In, Out> Default for SharedQuery<In, Out> {
     }
 }
 
-impl<In: Send + 'static, Out: Send + 'static> SharedQuery<In, Out> {
+impl<In: Clone + Send + 'static, Out: Send + 'static> SharedQuery<In, Out> {
     /// `query` returns an output for each input, in their order. Every caller must pass the same one.
     pub async fn run<F>(
         &self,
@@ -64,16 +64,35 @@ impl<In: Send + 'static, Out: Send + 'static> SharedQuery<In, Out> {
     {
         let app = app.clone();
         let run = move |inputs: Vec<In>| {
-            let (count, outputs) = (inputs.len(), query(app.clone(), issuer, inputs));
-            async move {
-                match outputs.await {
-                    Ok(outputs) => outputs.into_iter().map(Ok).collect(),
-                    Err(error) => (0..count).map(|_| Err(error.clone())).collect(),
-                }
-            }
+            let app = app.clone();
+            isolate_failures(inputs, move |inputs| query(app.clone(), issuer, inputs))
         };
         let output = self.0.submit(issuer, input, run).await;
         output.ok_or_else(|| Error::Internal("a shared query gave no result".into()))?
+    }
+}
+
+/// If the batch fails although Postgres answers, tries each input alone, so that one unreadable record
+/// fails only the requests that need it.
+async fn isolate_failures<In: Clone, Out, F>(
+    inputs: Vec<In>,
+    query: impl Fn(Vec<In>) -> F,
+) -> Vec<Result<Out>>
+where
+    F: Future<Output = Result<Vec<Out>>>,
+{
+    match query(inputs.clone()).await {
+        Ok(outputs) => outputs.into_iter().map(Ok).collect(),
+        Err(error) if inputs.len() == 1 || matches!(error, Error::Unavailable(_)) => {
+            inputs.iter().map(|_| Err(error.clone())).collect()
+        }
+        Err(_) => {
+            let mut outputs = Vec::new();
+            for input in inputs {
+                outputs.push(query(vec![input]).await.map(|mut only| only.remove(0)));
+            }
+            outputs
+        }
     }
 }
 

@@ -152,16 +152,18 @@ pub fn list(issuer: IssuerId, filter: &AgentFilter, now: Timestamp) -> Listing<A
     }
 }
 
-/// Unless the text has an emoji, uses only what the index `agents_for_search` holds.
+/// An emoji id has no letters, so a search with a letter needs only what `agents_for_search` holds.
 fn name_matches(text: Option<&str>) -> String {
-    let has_symbol =
-        text.is_some_and(|text| text.contains(|c: char| !c.is_ascii() && !c.is_alphanumeric()));
-    let by_emoji = if has_symbol { " OR emoji_id LIKE ?" } else { "" };
-    // Folding only ASCII letters takes a fraction of the time.
-    let collation = if text.is_some_and(str::is_ascii) { r#"COLLATE "C""# } else { "" };
-    format!(
-        "lower(name {collation}) LIKE lower(? {collation}) OR folded_address LIKE lower(?){by_emoji}"
-    )
+    // The same as `ILIKE`, but ASCII text is folded in a fraction of the time.
+    let [by_name, by_address] = ["name", "address"].map(|column| {
+        format!(
+            r#"CASE WHEN octet_length({column}) > length({column}) THEN {column} ILIKE ?
+                    ELSE lower({column} COLLATE "C") LIKE lower(?) END"#
+        )
+    });
+    let has_letter = text.is_some_and(|text| text.contains(|c: char| c.is_ascii_alphabetic()));
+    let by_emoji = if has_letter { "" } else { " OR emoji_id LIKE ?" };
+    format!("{by_name} OR {by_address}{by_emoji}")
 }
 
 /// A condition that narrows a list to the agents that may have this effective status at the time

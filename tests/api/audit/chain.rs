@@ -176,6 +176,8 @@ async fn exchanges_that_share_a_commit_are_each_in_the_chain_before_their_answer
     assert_eq!(w.count("deliveries").await, 1);
 
     w.sql("ALTER TABLE events ADD CHECK (false) NOT VALID").await;
-    let calls = people.iter().map(|(_, token)| w.exchange(&agent, token, &[]));
-    assert_eq!(count_concurrent(calls, 500).await, 8);
+    let refusals = people
+        .iter()
+        .map(async |(_, token)| w.exchange(&agent, token, &[]).await.assert_status(500));
+    futures_util::future::join_all(refusals).await;
 }

@@ -87,10 +87,16 @@ async fn agents_that_are_loaded_together_each_get_their_own_answer() {
         agents.push(w.agent_with(fields).await);
     }
     agents.push(beta.agent().await);
+    let damaged = w.agent().await;
+    let unreadable = r#"credential = '{"type": "unknown"}'"#;
+    w.sql(&format!("UPDATE verifiers SET {unreadable} WHERE agent_id = '{}'", damaged.uuid()))
+        .await;
+    agents.push(damaged);
     let other = w.second_node().await;
     let calls = agents.iter().map(async |agent| other.request_token(agent, &[]).await);
     for (number, reply) in futures_util::future::join_all(calls).await.into_iter().enumerate() {
         match number % 3 {
+            _ if number == 13 => drop(reply.assert_status(500)),
             0 => drop(reply.assert_error(401, "invalid_client")),
             _ => assert_eq!(reply.ok()["scope"], format!("s{number}")),
         }
@@ -108,4 +114,20 @@ async fn the_longest_name_and_address_fit_into_the_search_index() {
     let id = w.create("/agents", fields).await;
     let query = serde_urlencoded::to_string([("q", text(3))]).unwrap();
     assert_eq!(column(&w.get(&format!("/agents?{query}")).await.list(), "id"), json!([id]));
+}
+
+#[tokio::test]
+async fn a_search_finds_a_name_an_address_or_an_emoji_as_it_was_typed() {
+    let w = World::start().await;
+    let fields =
+        json!({"name": "Payroll", "address": "İzmir-ΟΔΟΣ@example.com", "emoji_id": "1️⃣🅰️ℹ️"});
+    let id = w.create("/agents", fields).await;
+    for text in ["PAYroll", "İzmir", "ΟΔΟΣ@", "EXAMPLE", "🅰"] {
+        let query = serde_urlencoded::to_string([("q", text)]).unwrap();
+        assert_eq!(
+            column(&w.get(&format!("/agents?{query}")).await.list(), "id"),
+            json!([id]),
+            "{text}"
+        );
+    }
 }
