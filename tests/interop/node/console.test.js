@@ -139,7 +139,7 @@ test("agents are searched, filtered and exported, and an owner can suspend one",
 });
 
 test("a person is added, invited, linked, suspended and deleted", async (t) => {
-  const { tab, open, get } = await setUp(t);
+  const { issuer, tab, open, get } = await setUp(t);
   await open("trusted-issuers");
   await tab.complete("Trust an issuer", { Issuer: "https://idp.example.com", Audience: "deputy" });
   await tab.complete("Edit", { Name: "Company", "Email domains": "example.com" });
@@ -296,7 +296,7 @@ test("settings are saved, and signing keys rotated and withdrawn", async (t) => 
   await open("settings");
   const changes = {
     Tokens: { "Signing algorithm": "ES256", "Write an event": true },
-    Delegation: { "Longest chain": "3" },
+    "People and their agents": { "Longest chain": "3" },
     "MCP clients": { "Client registration": "open" },
   };
   for (const [section, values] of Object.entries(changes)) {
